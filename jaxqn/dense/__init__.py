@@ -1,0 +1,1 @@
+"""Full-memory methods: an n×n matrix and its update."""

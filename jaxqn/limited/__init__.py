@@ -1,0 +1,1 @@
+"""Limited-memory methods: a few vectors in place of a matrix."""

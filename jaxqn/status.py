@@ -1,0 +1,47 @@
+"""Why a solve ended."""
+
+import enum
+
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Compare with `result.status`. The values from 0 to 3 are successes."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    PRECISION_LIMIT = 1
+    FTOL_REACHED = 2
+    XTOL_REACHED = 3
+    MAX_ITERATIONS = 4
+    MAX_EVALUATIONS = 5
+    LINE_SEARCH_FAILED = 6
+    NON_FINITE = 7
+    UNBOUNDED = 8
+    STOPPED = 9
+    INVALID_BOUNDS = 10
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not ended.",
+    Status.CONVERGED: "Converged to a stationary point.",
+    Status.PRECISION_LIMIT: "Stationary to the precision that f allows; the tolerance is tighter than that.",
+    Status.FTOL_REACHED: "The last step changed f by less than ftol.",
+    Status.XTOL_REACHED: "The last step changed x by less than xtol.",
+    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or go on with state=result.state.",
+    Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or go on with state=result.state.",
+    Status.LINE_SEARCH_FAILED: "The line search found no lower point. f may be noisy or not smooth, "
+    "or its gradient may be wrong.",
+    Status.NON_FINITE: "f or its gradient is non-finite (NaN or infinite) at x or right beside it.",
+    Status.UNBOUNDED: "f appears to be unbounded below.",
+    Status.STOPPED: "Stopped by the callback or by an interrupt.",
+    Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN.",
+}
+
+
+def is_success(status: Array) -> Array:
+    return (status >= int(Status.CONVERGED)) & (status <= int(Status.XTOL_REACHED))

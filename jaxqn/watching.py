@@ -1,0 +1,1 @@
+Iterate=None
