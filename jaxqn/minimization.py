@@ -104,9 +104,9 @@ def minimize(
         jac=layout.build_variables(answer.grad),
         aux=plan.objective.aux_skeleton.fill(answer.aux),
         success=answer.success,
-        status=core.status,
-        nit=core.nit,
-        nfev=core.nfev,
+        status=core.progress.status,
+        nit=core.progress.nit,
+        nfev=core.progress.nfev,
         state=plan.state(answer.stamp, core, fixed, inputs.initial),
         trace=None if answer.records is None else Trace(answer.records, answer.value),
     )

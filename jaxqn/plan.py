@@ -13,6 +13,7 @@ from jaxqn.bounds import Bounds
 from jaxqn.box import Box
 from jaxqn.implicit import Found, Implicit, Sensitivity
 from jaxqn.initial import Initial
+from jaxqn.kernels import directly
 from jaxqn.loop import Carry, Context, Core, Loop
 from jaxqn.manual_axes import vary_like
 from jaxqn.objective import Objective, Point
@@ -75,42 +76,44 @@ class Plan:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
         return vary_like(self.loop.start(self.context(inputs), blank, inputs.earlier), inputs.variables)
 
-    def trip(self, inputs: Inputs, carry: Carry) -> Carry:
+    def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)
         trial = self.objective(self.loop.trial(context, carry), inputs.params)
-        return vary_like(self.loop.digest(context, carry, trial), inputs.variables)
+        if call is directly:
+            return vary_like(self.loop.digest(context, carry, trial), inputs.variables)
+        return call(self.loop.digest, context, carry, trial, otherwise=functools.partial(self.loop.digest, call=call))
 
-    def advance(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
+    def advance(self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly) -> Carry:
         """Runs to the end, or until that many iterations are done."""
 
         def goes_on(carry: Carry) -> Array:
             if until is None:
                 return carry.running
-            return carry.running & ((carry.core.nit < until) | (carry.core.nfev == 0))
+            return carry.running & ((carry.core.progress.nit < until) | (carry.core.progress.nfev == 0))
 
-        return lax.while_loop(goes_on, functools.partial(self.trip, inputs), carry)
+        return lax.while_loop(goes_on, functools.partial(self.trip, inputs, call=call), carry)
 
     def _reported(self, inputs: Inputs, core: Core) -> tuple[Point, Array]:
         """The point to hand back, and the evaluations that it took."""
         point, layout = core.point, self.objective.layout
         if core.best is not None:
-            point = select(is_success(core.status), point, core.best)
+            point = select(is_success(core.progress.status), point, core.best)
         if not layout.has_half_precision:
-            return point, core.nfev
+            return point, core.progress.nfev
         # x goes back in its own dtype, and f, g and aux must belong to it.
         rounded = self.objective(layout.pack(layout.unpack(point.x)), lax.stop_gradient(inputs.params))
-        return rounded, jnp.minimum(core.nfev + 1, inputs.limits.maxfev).astype(jnp.int32)
+        return rounded, jnp.minimum(core.progress.nfev + 1, inputs.limits.maxfev).astype(jnp.int32)
 
     def conclude(self, inputs: Inputs, core: Core, records: Records | None) -> Answer:
         point, nfev = self._reported(inputs, core)
         lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
-        meaningful = ~jnp.isin(core.status, jnp.array(lost, jnp.int32))
+        meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
         found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful)
         point = Sensitivity(self.objective, self.loop.method, self.implicit).attach(found, inputs.params, self._box(inputs))
         unpack = self.objective.layout.unpack
         grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
-        core = core._replace(nfev=nfev)
-        return Answer(unpack(point.x), point.value, grad, point.aux, is_success(core.status), core, records, self.stamp())
+        core = core._replace(progress=core.progress._replace(nfev=nfev))
+        return Answer(unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), core, records, self.stamp())
 
     def stamp(self) -> tuple[Array, Array]:
         return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(self.loop.method))

@@ -95,6 +95,7 @@ class Solver:
         if state is not None:
             earlier = adopt(state, method, layout, lambda: plan.compiled(Plan.start).eval_shape(inputs).core)
             inputs = inputs._replace(earlier=earlier)
+            plan = dataclasses.replace(plan, loop=dataclasses.replace(plan.loop, resumed=True))
         return plan, inputs, fixed
 
     def _plan(
@@ -117,5 +118,5 @@ def _open(plan: Plan, inputs: Inputs) -> tuple[tuple[Array, Array], Core]:
 
 
 def _iterate(plan: Plan, inputs: Inputs, core: Core) -> Core:
-    carry = Carry(core, plan.loop.begin_search(plan.context(inputs), core), None)
-    return plan.advance(inputs, vary(carry, varying_axes(inputs.variables)), core.nit + 1).core
+    carry = Carry(core, plan.loop.search_from(plan.context(inputs), core), None)
+    return plan.advance(inputs, vary(carry, varying_axes(inputs.variables)), core.progress.nit + 1).core

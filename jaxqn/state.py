@@ -65,7 +65,7 @@ class State:
 
     @property
     def status(self) -> Array:
-        return self.core.status
+        return self.core.progress.status
 
     @property
     def done(self) -> Array:
@@ -77,11 +77,11 @@ class State:
 
     @property
     def nit(self) -> Array:
-        return self.core.nit
+        return self.core.progress.nit
 
     @property
     def nfev(self) -> Array:
-        return self.core.nfev
+        return self.core.progress.nfev
 
     def __repr__(self) -> str:
         return f"State({self._method._storage}, {self._layout.size} variables, fun={self.fun}, nit={self.nit})"

@@ -1,0 +1,137 @@
+"""The loop's decisions, made from scalars alone: accept, go on, recover or stop."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn import stopping
+from jaxqn.kernels import once
+from jaxqn.line_search.base import LineSearch
+from jaxqn.method import usable_factor
+from jaxqn.search import Outcome, Search, judge_trial
+from jaxqn.status import Status
+from jaxqn.step import Request
+from jaxqn.stopping import Limits, Monitor, Move
+from jaxqn.vectors import select
+
+
+class Progress(NamedTuple):
+    """The scalars that outlive an iteration."""
+
+    monitor: Monitor
+    grad_norm: Array  # max|g| at the iterate, projected
+    x_norm: Array
+    status: Array
+    nit: Array
+    nfev: Array
+
+
+class Reading(NamedTuple):
+    """What an evaluation found."""
+
+    value: Array
+    slope: Array  # along the direction
+    grad_norm: Array
+    x_norm: Array
+    same_grad: Array | bool  # as at the iterate; only a resumed solve asks
+
+
+class Verdict(NamedTuple):
+    progress: Progress
+    search: Search
+    request: Request
+    take: Array  # the trial becomes the iterate
+    redirect: Array  # a new direction is needed
+    begin: Array  # a search begins, along a new direction or the old one
+
+
+@dataclass(frozen=True)
+class Controller:
+    line_search: LineSearch
+    eps: float
+    scales_first_step: bool
+    restarts_at_opening: bool
+
+    def __call__(self, limits: Limits, progress: Progress, search: Search, trial: Reading) -> Verdict:
+        before, line = progress.monitor, search.line
+        opening = progress.nfev == 0  # the trial is x0 itself
+        changed = opening & ~((trial.value == line.value) & trial.same_grad)
+        length = search.step * search.direction_norm
+
+        runaway = (trial.value < line.value) & (trial.x_norm > before.horizon)
+        judged, outcome = judge_trial(self.line_search, search, trial.value, trial.slope, runaway)
+        take = outcome.moved | opening
+        here = trial.value, trial.grad_norm, trial.x_norm
+        move = Move(length, line.value, *select(take, here, (line.value, progress.grad_norm, progress.x_norm)))
+
+        monitor = self._after_trial(before, search, trial, move)
+        # What looked like a rise in f was noise, so the search starts again, the wiser.
+        noisier = (monitor.noise > before.noise) & (monitor.rounding(line.value, self.eps) > line.noise)
+        noisier = once(noisier & ~take & (judged.trials < self.line_search.max_trials))
+        outcome = outcome._replace(failed=once(outcome.failed & ~opening & ~noisier))
+        monitor, stalled, recovered = self._after_search(monitor, outcome, move, line.noise)
+        monitor = select(changed, _for_new_problem(monitor, move), monitor)
+
+        nit, nfev = progress.nit + outcome.moved, progress.nfev + 1
+        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & jnp.isfinite(trial.x_norm)
+        plunged = move.value < -1e-3 * jnp.finfo(length.dtype).max
+        status = stopping.first_that_holds(
+            (opening & ~finite, Status.NON_FINITE),
+            (outcome.moved & (runaway | plunged), Status.UNBOUNDED),
+            *stopping.tolerance_cases(limits, monitor, move, outcome.accepted),
+            *stopping.stall_cases(limits, monitor, stalled, move.grad_norm, trial.value, self.eps),
+            (nit >= limits.maxiter, Status.MAX_ITERATIONS),
+            (nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
+        )
+        request = Request(
+            # Across a step that barely changes x, y is rounding.
+            learn=outcome.accepted & ~before.retrying & (search.step > 4 * line.min_step),
+            restart=recovered | (opening & (monitor.steps == 0) & self.restarts_at_opening),
+            renew=outcome.moved | changed,
+            scale=self._first_scale(move, recovered),
+        )
+        progress = Progress(monitor, move.grad_norm, move.x_norm, status, nit, nfev)
+        return Verdict(progress, judged, request, take, take | outcome.failed, take | outcome.failed | noisier)
+
+    def _after_trial(self, monitor: Monitor, search: Search, trial: Reading, move: Move) -> Monitor:
+        """Learns from any trial about the noise in f and the slopes near x."""
+        line = search.line
+        unexplained = abs(trial.value - line.value) - 2 * search.step * jnp.maximum(abs(trial.slope), abs(line.slope))
+        is_noise = monitor.is_short(move.length, move.x_norm, self.eps) & (unexplained > line.noise) & (unexplained < jnp.inf)
+        # A start near the solution has a small gradient, so the first search sets the scale too.
+        probe = jnp.where((monitor.steps == 0) & (trial.grad_norm < jnp.inf), trial.grad_norm, 0)
+        return monitor._replace(
+            value_scale=jnp.fmax(monitor.value_scale, abs(move.value)),
+            grad_scale=jnp.fmax(monitor.grad_scale, jnp.maximum(move.grad_norm, probe)),
+            noise=jnp.where(is_noise, jnp.maximum(4 * unexplained, monitor.noise), monitor.noise),
+            in_valley=monitor.retrying & (monitor.in_valley | (-line.slope < self.eps ** (1 / 3) * trial.slope)),
+        )
+
+    def _after_search(self, monitor: Monitor, outcome: Outcome, move: Move, noise: Array) -> tuple[Monitor, Array, Array]:
+        """Returns the monitor, whether the solve has stalled, and whether a retry has freed it.
+
+        A failed search is followed by one along the steepest descent. The curvature is forgotten
+        only if that makes headway, so a solve that ends at the limit of precision keeps its H.
+        """
+        stepped, headway = stopping.record_step(monitor, move, noise, self.eps)
+        monitor = select(outcome.moved, stepped, monitor)
+        ended = outcome.moved | outcome.failed
+        recovered = monitor.retrying & outcome.moved & headway
+        stalled = monitor.retrying & ended & ~(outcome.moved & (monitor.idle == 0))
+        stuck = outcome.failed | stopping.is_adrift(monitor)
+        retrying = jnp.where(ended, stalled | (stuck & ~monitor.retrying), monitor.retrying)
+        return monitor._replace(retrying=retrying), stalled, recovered
+
+    def _first_scale(self, move: Move, recovered: Array) -> Array:
+        if not self.scales_first_step:
+            return jnp.ones_like(move.value)
+        length = jnp.where(recovered, move.length, jnp.maximum(1, self.eps**0.5 * move.x_norm))
+        return usable_factor(length / move.grad_norm)
+
+
+def _for_new_problem(monitor: Monitor, move: Move) -> Monitor:
+    """Forgets how the last steps went, for a start or when `args` have changed."""
+    kept = {name: getattr(monitor, name) for name in ("grad_scale", "step_scale", "steps", "horizon")}
+    return Monitor.start(move.x_norm)._replace(value_scale=abs(move.value), least_grad=move.grad_norm, **kept)
