@@ -1,5 +1,7 @@
 """Quasi-Newton optimization for JAX."""
 
+from jaxqn import optax, scipy
+from jaxqn.batch import minimize_batch
 from jaxqn.bounds import Bounds
 from jaxqn.catalog import get_method, methods
 from jaxqn.dense.cholesky import CholeskyForm
@@ -25,6 +27,7 @@ from jaxqn.method import Method
 from jaxqn.minimization import minimize
 from jaxqn.result import Result
 from jaxqn.safeguard import AnyCurvature, Cautious, PositiveCurvature, Safeguard
+from jaxqn.scalar import ScalarResult, minimize_scalar
 from jaxqn.scaling import DiagonalScaling, FirstScaling, HessianScaling, InverseScaling, RestrictedScaling, Scaling
 from jaxqn.secant import AndreiSecant, PowellDamping, Secant, YuanSecant, ZhangSecant
 from jaxqn.solver import Solver
@@ -33,3 +36,4 @@ from jaxqn.status import Status
 from jaxqn.step import Step
 from jaxqn.trace import Trace
 from jaxqn.vectors import dot
+from jaxqn.watching import Iterate

@@ -30,9 +30,10 @@ _PLAIN_PRIMITIVES = frozenset(
 )
 
 
-def on_one_cpu() -> bool:
-    """With one device, no array is sharded and no operation can turn into a collective."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def unsharded_on_cpu() -> bool:
+    """Whether no operation can turn into a collective: on one device, or inside `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.default_backend() == "cpu" and (jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual)
 
 
 def _is_plain(jaxpr: Any) -> bool:
@@ -71,7 +72,7 @@ def _fits(args: PyTree) -> bool:
     return all(isinstance(size := jnp.size(leaf), int) and size < KERNEL_ARRAY_LIMIT for leaf in jax.tree.leaves(args))
 
 
-def directly(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def directly(fun: Callable[..., PyTree], *args: PyTree, otherwise: Any = None) -> PyTree:
     """What stands in for `one_kernel` where it is not safe."""
     return fun(*args)
 

@@ -5,6 +5,7 @@ out as before. So every member of a batch advances on every trip, and no branch 
 curvature.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -131,10 +132,12 @@ class Loop:
         core = Core(point, best, direction, bend, curvature, progress)
         return Carry(core, call(select, verdict.begin, self.search_from(context, core), verdict.search), records)
 
+    def hinted_digest(self, context: Context, carry: Carry, trial: Point, call: Callable[..., Any]) -> Carry:
+        """`digest` through `call`: all of it if that is possible, else its scalar logic."""
+        return call(self.digest, context, carry, trial, otherwise=functools.partial(self.digest, call=call))
+
     def _controller(self, initial: Initial) -> Controller:
-        scales_first_step = self.method._finds_own_scale and not initial.is_given
-        holds_initial = self.method.is_dense and initial.operator is not None  # which a restart would wipe
-        return Controller(self.line_search, self.eps, scales_first_step, not holds_initial)
+        return Controller(self.line_search, self.eps, self.method._scales_first_step(initial), self.method._starts_by_restart(initial))
 
     def _step(self, context: Context, core: Core, point: Point, alpha: Array) -> Step:
         old, box = core.point, context.box

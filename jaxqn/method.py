@@ -1,7 +1,7 @@
 """What every quasi-Newton method offers to the loop."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Method:
 
     safeguard: Safeguard = PositiveCurvature()
     line_search: LineSearch = MoreThuente()
-    initial: Any = field(default=None, compare=False)
+    initial: Any = None
 
     is_dense: ClassVar[bool] = False
 
@@ -53,8 +53,23 @@ class Method:
         """Whether the first update rescales H₀, so that the first step may have any length."""
         return False
 
+    def _scales_first_step(self, initial: Initial) -> bool:
+        return self._finds_own_scale and not initial.is_given
+
+    def _starts_by_restart(self, initial: Initial) -> bool:
+        """Not if the state holds a full initial matrix, which a restart would wipe."""
+        return not (self.is_dense and initial.operator is not None)
+
     def _why_not_bounded(self, initial: Initial) -> str | None:
         return f"{self._storage} has no model to minimize over a box"
+
+    def _check_bounds(self, bounds: Any, initial: Initial) -> None:
+        if bounds is None:
+            return
+        secant = getattr(self, "secant", None)
+        needs_bs = secant is not None and secant.repairs_curvature
+        if reason := "damping needs B·s, which a bound hides" if needs_bs else self._why_not_bounded(initial):
+            raise ValueError(f'This method takes no bounds: {reason}. Use method="bfgs" or "lbfgs".')
 
     def _init(self, x: Vector, initial: Initial) -> Curvature:
         """Returns the curvature before any step. The loop restarts it before use."""

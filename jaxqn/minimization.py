@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import lax
 
-from jaxqn import batching, watching
+from jaxqn import scheduling, watching
 from jaxqn.checks import check_part
 from jaxqn.implicit import Implicit
 from jaxqn.line_search.base import LineSearch
@@ -113,7 +113,7 @@ def minimize(
 
 
 def _solve(plan: Plan, inputs: Inputs) -> Answer:
-    return plan.conclude(inputs, *batching.run(plan, lax.stop_gradient(inputs)))
+    return plan.conclude(inputs, *scheduling.run(plan, lax.stop_gradient(inputs)))
 
 
 def _trace_length(maxiter: Any) -> int:

@@ -58,10 +58,7 @@ class Plan:
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Returns `function(self, ...)` under jit, the same one each time."""
-        cache = self.objective.program.compiled
-        if (function, self) not in cache:
-            cache[function, self] = jax.jit(functools.wraps(function)(functools.partial(function, self)))
-        return cache[function, self]
+        return self.objective.program.jit(function, self)
 
     def _box(self, inputs: Inputs) -> Box | None:
         return None if inputs.bounds is None else Box.of(inputs.bounds, self.objective.layout, inputs.variables)
@@ -79,9 +76,7 @@ class Plan:
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)
         trial = self.objective(self.loop.trial(context, carry), inputs.params)
-        if call is directly:
-            return vary_like(self.loop.digest(context, carry, trial), inputs.variables)
-        return call(self.loop.digest, context, carry, trial, otherwise=functools.partial(self.loop.digest, call=call))
+        return vary_like(self.loop.hinted_digest(context, carry, trial, call), inputs.variables)
 
     def advance(self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly) -> Carry:
         """Runs to the end, or until that many iterations are done."""

@@ -102,8 +102,7 @@ class Solver:
         self, method: Method, layout: Layout, variables: list[Array], fixed: list[Any], args: tuple[Any, ...], initial: Initial
     ) -> tuple[Plan, Inputs]:
         bounds, limits = read_bounds(self.bounds, layout), self._limits()
-        if bounds is not None and (reason := method._why_not_bounded(initial)):
-            raise ValueError(f'This method takes no bounds: {reason}. Use method="bfgs" or "lbfgs".')
+        method._check_bounds(bounds, initial)
         objective, params = trace_objective(self.fun, layout, variables, fixed, args, self.has_aux, self.jac)
         # Inside shard_map, x will differ between devices if the problem does.
         if axes := (objective.varying_axes | varying_axes((bounds, limits, initial))) - varying_axes(variables):

@@ -4,6 +4,7 @@ Arrays that the function closes over become arguments too, so that they can be
 differentiated, batched and sharded like any other.
 """
 
+import functools
 import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -74,11 +75,18 @@ class Program:
     jaxpr: Any
     closed_count: int
     output: Skeleton
-    compiled: dict[Hashable, Any] = field(default_factory=dict)  # lives only as long as the program
+    _compiled: dict[Hashable, Any] = field(default_factory=dict)  # lives only as long as the program
 
     def __call__(self, inputs: Sequence[Array], params: Sequence[Array]) -> PyTree:
         closed, given = params[: self.closed_count], params[self.closed_count :]
         return self.output.fill(jax.core.eval_jaxpr(self.jaxpr, closed, *inputs, *given))
+
+    def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+        """Returns `function(*statics, ...)` under jit, the same one each time."""
+        key = function, statics
+        if key not in self._compiled:
+            self._compiled[key] = jax.jit(functools.partial(function, *statics))
+        return self._compiled[key]
 
 
 Caller = Callable[[Any, list[Array], Any], PyTree]

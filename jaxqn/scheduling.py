@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn.kernels import KERNEL_ARRAY_LIMIT, directly, on_one_cpu, one_kernel
+from jaxqn.kernels import KERNEL_ARRAY_LIMIT, directly, one_kernel, unsharded_on_cpu
 from jaxqn.loop import Carry, Core
+from jaxqn.manual_axes import varying_axes
 from jaxqn.plan import Inputs, Plan
 from jaxqn.trace import Records
 from jaxqn.vectors import PyTree, select
@@ -26,7 +27,7 @@ _MOST_LANES, _FEWEST_LANES = int(__import__("os").environ.get("L",64)), 16
 
 
 def run(plan: Plan, inputs: Inputs) -> Outcome:
-    if not on_one_cpu() or plan.objective.program.jaxpr.effects:
+    if not unsharded_on_cpu() or varying_axes(inputs) or plan.objective.program.jaxpr.effects:
         return _plainly(plan, inputs)
 
     @custom_vmap
@@ -126,7 +127,7 @@ def _pool(plan: Plan, inputs: Inputs, batched: Inputs, size: int, call: Callable
         carry = table.unpack([block[members] for block in rows], axis)
         leftover = jnp.where(admitted < size, lanes // 4, 0)
         whole, in_parts = functools.partial(work, directly), functools.partial(work, call)
-        carry = one_kernel(whole, own, carry, leftover, otherwise=in_parts) if call is one_kernel else whole(own, carry, leftover)
+        carry = call(whole, own, carry, leftover, otherwise=in_parts)
         rows = [block.at[members].set(new) for block, new in zip(rows, table.pack(carry, axis), strict=True)]
         free = ~carry.running
         members = jnp.where(free, admitted - 1 + jnp.cumsum(free, dtype=jnp.int32), members)

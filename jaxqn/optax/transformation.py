@@ -1,0 +1,194 @@
+"""The optax form: `init` and `update` around the solver's parts."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxqn import catalog
+from jaxqn.checks import check_part
+from jaxqn.initial import make_initial
+from jaxqn.layout import Layout, describe
+from jaxqn.limited.method import LBFGS
+from jaxqn.line_search.base import LineSearch
+from jaxqn.method import Method
+from jaxqn.objective import Point
+from jaxqn.optax import memory
+from jaxqn.optax.search import search_line, without_aux
+from jaxqn.state import FORMAT_VERSION
+from jaxqn.tracing import is_array, is_traced
+from jaxqn.vectors import PyTree, Vector, max_norm, where
+
+
+class SearchState(NamedTuple):
+    """`value` and `grad` describe params + updates; without a search, `value` stays infinite."""
+
+    value: Array
+    grad: PyTree
+    learning_rate: Array  # the step length that the search chose
+    num_linesearch_steps: Array
+    total_step: Array  # with the learning rate
+
+
+class QuasiNewtonState(NamedTuple):
+    count: Array
+    version: Array
+    memory: memory.Memory
+    search: Any  # a SearchState, or the state of an optax line search
+
+
+def lbfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int = 10,
+    scale_init_precond: bool = True,
+    linesearch: Any = "auto",
+) -> optax.GradientTransformationExtraArgs:
+    """L-BFGS with the arguments of `optax.lbfgs`.
+
+    Args:
+        learning_rate: A factor on the direction, or a schedule of them.
+        memory_size: How many pairs to keep.
+        scale_init_precond: Whether H₀ follows the pairs, or stays the identity.
+        linesearch: "auto" for Moré–Thuente, a jaxqn or optax line search, or None.
+    """
+    method = LBFGS() if scale_init_precond else LBFGS(scaling=None)
+
+    def choose(size: int, state: QuasiNewtonState | None) -> Method:
+        # `inject_hyperparams` makes an array of the size, and under jit only the state knows it.
+        if state is not None and is_traced(memory_size):
+            return dataclasses.replace(method, memory=len(state.memory.curvature.ring.sy))
+        return dataclasses.replace(method, memory=int(memory_size) if is_array(memory_size) else memory_size)
+
+    if not is_traced(memory_size):
+        choose(0, None)
+    return _Transformation(choose, learning_rate, linesearch).build()
+
+
+def quasi_newton(
+    method: str | Method = "auto", learning_rate: optax.ScalarOrSchedule | None = None, linesearch: Any = "auto"
+) -> optax.GradientTransformationExtraArgs:
+    """Any method of `jaxqn.minimize`, used like `optax.lbfgs`.
+
+    Args:
+        method: A name from `jaxqn.methods()`, or a method such as `jaxqn.BFGS()`.
+        learning_rate: A factor on the direction, or a schedule of them.
+        linesearch: "auto" for the method's own, a jaxqn or optax line search, or None.
+    """
+    catalog.choose_method(method, 0)
+
+    def choose(size: int, state: QuasiNewtonState | None) -> Method:
+        return catalog.choose_method(method, size)
+
+    return _Transformation(choose, learning_rate, linesearch).build()
+
+
+class _Space:
+    """Converts between pytrees like the parameters and the solver's vectors."""
+
+    def __init__(self, params: PyTree, choose: Callable[[int], Method]) -> None:
+        self._params = params
+        is_whole = jax.tree.map(lambda leaf: not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact), params)
+        layout, variables, self._fixed = describe((params,), (is_whole,))  # the tuple keeps a list a list
+        self.method = choose(layout.size)
+        self.layout: Layout = layout.flattened() if self.method.is_dense else layout
+        self.x = self.layout.pack(variables)
+        initial = self.method.initial
+        if callable(initial):
+            self.initial = make_initial(lambda v: (initial(v[0]),), self.layout, variables)
+        else:
+            self.initial = make_initial(initial if initial is None or jax.tree_util.all_leaves([initial]) else (initial,), self.layout, variables)
+
+    def vector(self, name: str, tree: PyTree) -> Vector:
+        def is_masked(node: Any) -> bool:
+            return isinstance(node, optax.MaskedNode)
+
+        # Under `optax.masked`, a keyword may still hold the leaves that the parameters have lost.
+        tree = jax.tree.map(lambda mine, theirs: mine if is_masked(mine) else theirs, self._params, tree, is_leaf=is_masked)
+        return self.layout.pack(self.layout.variables_of(name, (tree,)))
+
+    def params(self, x: Vector) -> PyTree:
+        return self.layout.build(self.layout.unpack(x), self._fixed)[0]
+
+    def change(self, v: Vector, *, conjugate: bool = False) -> PyTree:
+        """A pytree like the parameters, with zeros for what is fixed."""
+        variables = [leaf.conj() if conjugate else leaf for leaf in self.layout.unpack(v)]
+        return self.layout.build(variables, [jnp.zeros_like(leaf) for leaf in self._fixed])[0]
+
+
+@dataclass(frozen=True)
+class _Transformation:
+    choose: Callable[[int, QuasiNewtonState | None], Method]
+    learning_rate: Any
+    linesearch: Any
+
+    @property
+    def _is_foreign(self) -> bool:
+        return isinstance(self.linesearch, optax.GradientTransformation)
+
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        if not (self._is_foreign or catalog.is_auto(self.linesearch)):
+            check_part("linesearch", self.linesearch, LineSearch, "MoreThuente", optional=True)
+        return optax.GradientTransformationExtraArgs(self.init, self.update)
+
+    def init(self, params: optax.Params) -> QuasiNewtonState:
+        space = _Space(params, lambda size: self.choose(size, None))
+        dtype = space.layout.dtype
+        if self._is_foreign:
+            search = self.linesearch.init(params)
+        else:
+            search = SearchState(jnp.full((), jnp.inf, dtype), space.change(0 * space.x), jnp.ones((), dtype), jnp.int32(0), jnp.zeros((), dtype))
+        empty = memory.Memory.empty(space.method, space.x, space.initial)
+        return jax.tree.map(jnp.copy, QuasiNewtonState(jnp.int32(0), jnp.int32(FORMAT_VERSION), empty, search))
+
+    def update(
+        self, updates: optax.Updates, state: Any, params: optax.Params | None = None, *, value: Any = None, grad: Any = None, value_fn: Any = None, **extra: Any
+    ) -> tuple[optax.Updates, QuasiNewtonState]:
+        if params is None:
+            raise ValueError("A quasi-Newton update needs the parameters: update(grad, state, params, ...).")
+        searches = self.linesearch is not None and not self._is_foreign
+        if searches and (value is None or value_fn is None):
+            raise ValueError(
+                "The line search needs the loss: update(grad, state, params, value=value, grad=grad, "
+                "value_fn=loss). To do without, pass linesearch=None and a learning rate."
+            )
+        space = _Space(params, lambda size: self.choose(size, state))
+        layout, first = space.layout, state.count == 0
+        value = value[0] if isinstance(value, tuple | list) else value
+        loss = jnp.asarray(jnp.nan if value is None else value).astype(layout.dtype)
+        gradient = space.vector("updates", updates)
+        true_gradient = gradient if grad is None else space.vector("grad", grad)
+
+        seen = memory.Observation(space.x, gradient, loss, None, max_norm(gradient - true_gradient) == 0)
+        if searches:
+            seen = self._on_last_batch(seen, true_gradient, state, space)
+        kept, direction = memory.advance(space.method, state.memory, seen, space.initial, first, layout.eps, not searches)
+        rate = self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
+        rate = jnp.asarray(1 if rate is None else rate).astype(layout.dtype)
+        direction = rate * direction
+
+        if self._is_foreign:
+            given = {} if value_fn is None else {"value": value, "grad": updates if grad is None else grad, "value_fn": without_aux(value_fn, extra)}
+            change, search = optax.with_extra_args_support(self.linesearch).update(space.change(direction), state.search, params, **given)
+        elif searches:
+            line_search = space.method.line_search if catalog.is_auto(self.linesearch) else self.linesearch
+            loss_fn, start = without_aux(value_fn, extra), Point(space.x, loss, true_gradient, [])
+            end = search_line(line_search, lambda x: loss_fn(space.params(x)), layout, start, direction, first)
+            kept = kept._replace(stale=kept.stale | (end.failed & jnp.isfinite(loss)))
+            change = space.change(end.step * direction)
+            search = SearchState(end.point.value, space.change(end.point.grad, conjugate=True), end.step, end.trials, rate * end.step)
+        else:
+            change, search = space.change(direction), state.search._replace(grad=space.change(true_gradient, conjugate=True))
+        return change, QuasiNewtonState(optax.safe_increment(state.count), state.version, kept, search)
+
+    def _on_last_batch(self, seen: memory.Observation, true_gradient: Vector, state: QuasiNewtonState, space: _Space) -> memory.Observation:
+        """The search ended with the gradient here on the last batch, so a change of batch can be taken out of y."""
+        last = state.memory
+        step = state.search.total_step * last.last_direction
+        as_planned = max_norm(seen.x - last.last_x - step) <= 4 * space.layout.eps * (max_norm(seen.x) + max_norm(step))
+        before = space.vector("state", jax.tree.map(jnp.conj, state.search.grad))
+        return seen._replace(batch_change=where(as_planned, true_gradient - before, 0), checks_loss=seen.checks_loss & ~as_planned)

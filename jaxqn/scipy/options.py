@@ -1,0 +1,40 @@
+"""SciPy's option names in our terms."""
+
+import dataclasses
+import math
+from typing import Any
+
+from jaxqn import catalog
+from jaxqn.method import Method
+
+_ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "l-bfgs-experimental-do-not-rely-on-this": "lbfgs"}
+
+
+def translate(method: Any, size: int, tol: Any, options: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
+    """Takes the known names out of `options`. Returns the method and the limits of `minimize`."""
+
+    def take(*names: str) -> list[Any]:
+        return [value for name in names if (value := options.pop(name, None)) is not None]
+
+    memory = take("maxcor")
+    if isinstance(method, str):
+        method = "lbfgs" if memory and catalog.is_auto(method) else _ALIASES.get(method.lower(), method)
+    chosen = catalog.choose_method(method, size)
+    changes = {"memory": memory[0]} if memory and hasattr(chosen, "memory") else {}
+    search = {"max_trials": value for value in take("maxls", "line_search_maxiter")}
+    search |= {name: value for name in ("c1", "c2") for value in take(name)}
+    changes |= {"initial": value for value in take("hess_inv0")}
+    chosen = dataclasses.replace(chosen, line_search=dataclasses.replace(chosen.line_search, **search), **changes)  # type: ignore[arg-type]
+
+    (gtol,), (order,) = take("gtol") or [tol], take("norm") or [math.inf]
+    if not order >= 1:
+        raise ValueError(f"norm must be at least 1, not {order}.")
+    budgets = take("maxfun", "maxgrad")
+    limits = {
+        "gtol": None if gtol is None else gtol / size ** (1 / order),  # then the chosen norm is within gtol too
+        "ftol": next(iter(take("ftol")), None),
+        "xtol": next(iter(take("xrtol")), None) or None,  # SciPy's default 0 means no such test
+        "maxiter": next(iter(take("maxiter")), None),
+        "maxfev": min(budgets) if budgets else None,
+    }
+    return chosen, limits
