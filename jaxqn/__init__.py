@@ -28,7 +28,7 @@ from jaxqn.minimization import minimize
 from jaxqn.result import Result
 from jaxqn.safeguard import AnyCurvature, Cautious, PositiveCurvature, Safeguard
 from jaxqn.scalar import ScalarResult, minimize_scalar
-from jaxqn.scaling import DiagonalScaling, FirstScaling, HessianScaling, InverseScaling, RestrictedScaling, Scaling
+from jaxqn.scaling import BalancedScaling, DiagonalScaling, FirstScaling, HessianScaling, InverseScaling, RestrictedScaling, Scaling
 from jaxqn.secant import AndreiSecant, PowellDamping, Secant, YuanSecant, ZhangSecant
 from jaxqn.solver import Solver
 from jaxqn.state import State

@@ -47,14 +47,6 @@ class Box(NamedTuple):
         """The gradient with infinities that a bound balances, as √x has at 0, set to 0."""
         return blockwise(lambda side, g: jnp.where((side != 0) & jnp.isinf(g), 0, g), self.binding(x, grad), grad)
 
-    def max_step(self, x: Vector, direction: Vector) -> Array:
-        """The longest step that stays inside. Directions end inside, so it is at least 1."""
-
-        def use(x: Array, p: Array, low: Array, high: Array) -> Array:
-            return jnp.where(p == 0, 0, p / (jnp.where(p < 0, low, high) - x))
-
-        return jnp.maximum(1 / abs(largest(blockwise(use, x, direction, *self))), 1)
-
     def move(self, x: Vector, step: Vector) -> Vector:
         """x + step, but exactly on a bound that it reaches to within rounding."""
 
@@ -74,13 +66,14 @@ FaceSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
 
 
 def minimize_model(
-    box: Box, x: Vector, grad: Vector, solve: FaceSolver, diagonal: Vector, wanted: Array
+    box: Box, x: Vector, grad: Vector, solve: FaceSolver, wanted: Array
 ) -> tuple[Vector, Array]:
     """Returns a feasible descent step d towards the model's minimum in the box, and dᵀBd.
 
     A primal-dual active set iteration: minimize with some variables held on their bounds, hold
     those that leave the box too, release those whose multiplier has the wrong sign, and repeat.
     Each round may change any number of variables. dᵀBd is 0 if the rounds did not settle.
+    d is 0 if none of them descends, which makes the loop retry and restart.
     """
     room = box.room(x)
 
@@ -100,7 +93,6 @@ def minimize_model(
         bend = jnp.where(settled & descends, dot(d, model_grad - grad), 0)
         return count + 1, ~settled, new_sides, where(descends, clipped, chosen), bend
 
-    fallback = room.clip(-diagonal * grad)
-    start = jnp.int32(0), wanted, box.binding(x, grad), fallback, 0 * dot(x, x)
+    start = jnp.int32(0), wanted, box.binding(x, grad), vectors.full_like(x, 0), 0 * dot(x, x)
     *_, direction, bend = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MAX_ROUNDS), one_round, start)
     return direction, bend

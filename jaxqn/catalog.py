@@ -31,7 +31,7 @@ def _gill_runnoe(**parts: Any) -> Method:
 
 def _kolda(*policies: Policy, **parts: Any) -> Method:
     search = MoreThuente(max_trials=20, unit_first_step=True)
-    return LBFGS(scaling=InverseScaling(), policy=policies, initial=1.0, line_search=search, **parts)
+    return LBFGS(scaling=InverseScaling(), policy=policies, conjugate=False, initial=1.0, line_search=search, **parts)
 
 
 _KELLEY_RESTART = PositiveCurvature(restart=True, min_cosine=1e-6)
@@ -65,14 +65,14 @@ _METHODS: dict[str, Method] = {
     "bfgsN": _gill_runnoe(secant=AndreiSecant()),
     "bfgsI": _gill_runnoe(secant=ZhangSecant()),
     "yuan": BFGS(secant=YuanSecant(), scaling=None, line_search=WeakWolfe()),
-    "bfgsrec": LBFGS(50, TwoLoopForm(), scaling=None, policy=RestartWhenFull(), safeguard=_KELLEY_RESTART, line_search=Armijo()),
+    "bfgsrec": LBFGS(50, TwoLoopForm(), scaling=None, policy=RestartWhenFull(), conjugate=False, safeguard=_KELLEY_RESTART, line_search=Armijo()),
     "bfgsopt": OneVectorBFGS(safeguard=_KELLEY_RESTART, line_search=Armijo()),
     "mbfgs1": BFGS(scaling=None, safeguard=_KELLEY_RESTART, line_search=Armijo()),
     "mbfgs2": BFGS(scaling=None, safeguard=PositiveCurvature(min_cosine=1e-6), line_search=Armijo()),
     "dfp": BFGS(update=DFPUpdate(), scaling=None, safeguard=_KELLEY_RESTART, line_search=Armijo()),
     "psb": BFGS(form=HessianForm(), update=PSBUpdate(), scaling=None, safeguard=AnyCurvature(), line_search=Armijo()),
     "sr1": BFGS(form=HessianForm(), update=SR1Update(), scaling=None, safeguard=AnyCurvature(), line_search=Armijo()),
-    "sqn": LBFGS(8, TwoLoopForm(), scaling=FirstScaling(), initial=1.0, line_search=_TWO_TRIALS),
+    "sqn": LBFGS(8, TwoLoopForm(), scaling=FirstScaling(), conjugate=False, initial=1.0, line_search=_TWO_TRIALS),
     "scg": ConjugateGradient(8, line_search=_TWO_TRIALS),
     "cg": ConjugateGradient(line_search=_TWO_TRIALS),
     "shanno": Shanno(line_search=MoreThuente(unit_first_step=True)),
@@ -113,10 +113,10 @@ def is_auto(method: Any) -> bool:
     return isinstance(method, str) and method.lower() == "auto"
 
 
-def choose_method(method: Any, size: int) -> Method:
+def choose_method(method: Any, size: int, bounded: bool = False) -> Method:
     """Reads the `method` argument for a problem of `size` variables."""
     if is_auto(method):
-        method = "bfgs" if size <= AUTO_DENSE_UP_TO else "lbfgs"
+        method = "bfgs" if size <= AUTO_DENSE_UP_TO and not bounded else "lbfgs"
     chosen = method if isinstance(method, Method) else get_method(method)
     if isinstance(chosen, BFGS) and size > chosen.max_size:
         raise ValueError(

@@ -64,7 +64,7 @@ class Controller:
         judged, outcome = judge_trial(self.line_search, search, trial.value, trial.slope, runaway)
         take = outcome.moved | opening
         here = trial.value, trial.grad_norm, trial.x_norm
-        move = Move(length, line.value, *select(take, here, (line.value, progress.grad_norm, progress.x_norm)))
+        move = Move(length, search.direction_norm, line.value, *select(take, here, (line.value, progress.grad_norm, progress.x_norm)))
 
         monitor = self._after_trial(before, search, trial, move)
         # What looked like a rise in f was noise, so the search starts again, the wiser.
@@ -100,11 +100,9 @@ class Controller:
         line = search.line
         unexplained = abs(trial.value - line.value) - 2 * search.step * jnp.maximum(abs(trial.slope), abs(line.slope))
         is_noise = monitor.is_short(move.length, move.x_norm, self.eps) & (unexplained > line.noise) & (unexplained < jnp.inf)
-        # A start near the solution has a small gradient, so the first search sets the scale too.
-        probe = jnp.where((monitor.steps == 0) & (trial.grad_norm < jnp.inf), trial.grad_norm, 0)
         return monitor._replace(
             value_scale=jnp.fmax(monitor.value_scale, abs(move.value)),
-            grad_scale=jnp.fmax(monitor.grad_scale, jnp.maximum(move.grad_norm, probe)),
+            grad_scale=jnp.fmax(monitor.grad_scale, move.grad_norm),
             noise=jnp.where(is_noise, jnp.maximum(4 * unexplained, monitor.noise), monitor.noise),
             in_valley=monitor.retrying & (monitor.in_valley | (-line.slope < self.eps ** (1 / 3) * trial.slope)),
         )

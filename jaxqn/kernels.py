@@ -6,20 +6,22 @@ keeps about a hundred. For small problems this, not arithmetic, is the cost.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxqn.vectors import PyTree
 
 # From this size on XLA hands reductions to a library, which it cannot call inside a kernel.
 KERNEL_ARRAY_LIMIT = 4096
-_NEWEST_TESTED_JAX = (0, 12)
+# XLA does not promise to keep the attribute, so newer versions go without until they are tested.
+_HINTS_ARE_ON = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = frozenset(
     """abs add add_any and atan2 broadcast_in_dim ceil clamp concatenate convert_element_type copy
@@ -36,13 +38,14 @@ def unsharded_on_cpu() -> bool:
     return jax.default_backend() == "cpu" and (jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual)
 
 
+def _is_small(aval: Any) -> bool:
+    size = math.prod(aval.shape)
+    return aval.dtype in _PLAIN_DTYPES and isinstance(size, int) and 0 < size < KERNEL_ARRAY_LIMIT
+
+
 def _is_plain(jaxpr: Any) -> bool:
     for eqn in jaxpr.eqns:
-        for aval in (var.aval for var in (*eqn.invars, *eqn.outvars)):
-            size = math.prod(aval.shape)
-            if aval.dtype not in _PLAIN_DTYPES or not isinstance(size, int) or size >= KERNEL_ARRAY_LIMIT:
-                return False
-        if eqn.primitive.name not in _PLAIN_PRIMITIVES:
+        if eqn.primitive.name not in _PLAIN_PRIMITIVES or not all(_is_small(var.aval) for var in (*eqn.invars, *eqn.outvars)):
             return False
     return all(map(_is_plain, jax.extend.core.subjaxprs(jaxpr)))
 
@@ -58,18 +61,25 @@ def one_kernel(fun: Callable[..., PyTree], *args: PyTree, otherwise: Callable[..
         *args: Its arguments.
         otherwise: An equivalent of `fun` to call if it does not qualify.
     """
-    if jax.__version_info__[:2] > _NEWEST_TESTED_JAX or not _fits(args):
+    if not _HINTS_ARE_ON or not all(_is_small(jax.typeof(leaf)) for leaf in jax.tree.leaves(args)):
         return (otherwise or fun)(*args)
-    call = jax.jit(functools.partial(fun))
+    call = jax.jit(functools.partial(_using_every_argument, fun))
     if not _is_plain(call.trace(*args).jaxpr.jaxpr):
-        return (otherwise or call)(*args)
-    leaves, treedef = jax.tree.flatten(call(*args))
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return treedef.unflatten(leaves)
+        return (otherwise or fun)(*args)
+    return set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
 
 
-def _fits(args: PyTree) -> bool:
-    return all(isinstance(size := jnp.size(leaf), int) and size < KERNEL_ARRAY_LIMIT for leaf in jax.tree.leaves(args))
+def _using_every_argument(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """XLA aborts on such a kernel if its simplifier leaves an argument unused.
+
+    So each result depends on every argument, through a test that never holds. XLA does not see
+    that; LLVM does, and removes it.
+    """
+    leaves = jax.tree.leaves(args)
+    firsts = (lax.slice(leaf, (0,) * leaf.ndim, (1,) * leaf.ndim) if leaf.ndim else leaf for leaf in leaves)
+    mix = lax.sqrt(functools.reduce(lax.add, (lax.convert_element_type(lax.reshape(a, ()), jnp.float32) for a in firsts)))
+    never = (mix != mix) & (mix > 0)
+    return jax.tree.map(lambda leaf: lax.select(never, lax.full_like(leaf, 0), leaf), fun(*args))
 
 
 def directly(fun: Callable[..., PyTree], *args: PyTree, otherwise: Any = None) -> PyTree:

@@ -92,16 +92,15 @@ class Loop:
         zero, count = jnp.zeros_like(point.value), jnp.int32(0)
         progress = Progress(monitor, zero, zero, status, count, count)
         core = Core(point, None if self.line_search.monotone else point, vectors.full_like(x, 0), zero, curvature, progress)
-        search = begin_search(self.line_search, Line(point.value, zero, zero, zero, zero), Origin(zero, zero, zero > 0), zero)
+        search = begin_search(self.line_search, Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0), zero)
         return Carry(core, search, Records.empty(self.trace_length, zero.dtype) if self.trace_length else None)
 
     def search_from(self, context: Context, core: Core) -> Search:
         """Begins the search along the core's direction."""
-        point, direction, box, monitor = core.point, core.direction, context.box, core.progress.monitor
+        point, direction, monitor = core.point, core.direction, core.progress.monitor
         grad = context.usable(point)
-        max_step = jnp.full_like(point.value, jnp.inf) if box is None else box.max_step(point.x, direction)
         noise = monitor.rounding(point.value, self.eps)
-        line = Line(point.value, dot(grad, direction), max_step, least_step(point.x, direction), noise)
+        line = Line(point.value, dot(grad, direction), least_step(point.x, direction), noise)
         origin = Origin(norm(grad), norm(direction), monitor.steps == 0)
         return begin_search(self.line_search, line, origin, max_norm(direction))
 
@@ -114,9 +113,9 @@ class Loop:
     def digest(self, context: Context, carry: Carry, trial: Point, call: Callable[..., Any] = directly) -> Carry:
         """Takes in the evaluation at the trial point. `call` runs the scalar logic."""
         core, search, records = carry
-        grad = context.usable(trial)
-        same_grad = self.resumed and max_norm(grad - context.usable(core.point)) == 0
-        reading = Reading(trial.value, dot(grad, core.direction), max_norm(context.projected(trial)), max_norm(trial.x), same_grad)
+        same_grad = self.resumed and max_norm(context.usable(trial) - context.usable(core.point)) == 0
+        grad = context.projected(trial)  # the path bends along the bounds that it meets
+        reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x), same_grad)
         verdict: Verdict = call(self._controller(context.initial), context.limits, core.progress, search, reading)
 
         point = select(verdict.take, trial, core.point)
@@ -148,7 +147,7 @@ class Loop:
             # Variables that rested on a bound say nothing about the curvature among the others.
             rested = vectors.blockwise(lambda s, side: (s == 0) & (side != 0), s, box.binding(old.x, old.grad))
             y = where(rested, 0, y)
-            sbs, bs = jnp.where(core.bend > 0, sbs, dot(s, y)), y
+            sbs, bs = jnp.where((core.bend > 0) & (alpha <= 1), sbs, dot(s, y)), y
         unbent = box is None
         return Step(s, y, bs, sbs, alpha, point.x, point.value, grad, old.value, old_grad, self.eps, unbent, unbent)
 
@@ -166,7 +165,6 @@ class Loop:
         def solve(held: Vector, moves: Vector) -> tuple[Vector, Vector]:
             return self.method._solve_on_face(curvature, grad, held, moves, context.initial)
 
-        diagonal = self.method._diagonal(curvature, context.initial)
-        direction, bend = minimize_model(box, point.x, grad, solve, diagonal, verdict.redirect & ~retrying)
+        direction, bend = minimize_model(box, point.x, grad, solve, verdict.redirect & ~retrying)
         direction = where(retrying, box.room(point.x).clip(-steepest), direction)
         return select(verdict.redirect, (direction, bend), (core.direction, core.bend))

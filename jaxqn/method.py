@@ -31,7 +31,7 @@ class Method:
     """
 
     safeguard: Safeguard = PositiveCurvature()
-    line_search: LineSearch = MoreThuente()
+    line_search: LineSearch = MoreThuente(strong=False)
     initial: Any = None
 
     is_dense: ClassVar[bool] = False
@@ -87,10 +87,6 @@ class Method:
         self, state: Curvature, grad: Vector, held: Vector, moves: Vector, initial: Initial
     ) -> tuple[Vector, Vector]:
         """Minimizes the model over steps d that equal `moves` where `held`. Returns d and g + B·d."""
-        raise NotImplementedError
-
-    def _diagonal(self, state: Curvature, initial: Initial) -> Vector:
-        """A positive diagonal that resembles H."""
         raise NotImplementedError
 
     def _advance(self, state: Curvature, step: Step, request: Request, initial: Initial) -> tuple[Curvature, Vector]:

@@ -61,6 +61,19 @@ class RestrictedScaling(Scaling):
 
 
 @dataclass(frozen=True)
+class BalancedScaling(Scaling):
+    """Restricted scaling by √(b/h), the factor that conditions H best (Oren & Spedicato 1976).
+
+    Since 1/h ≤ √(b/h) ≤ b, it inflates H less than `RestrictedScaling`, and overshoots less often.
+    """
+
+    fits_limited: ClassVar[bool] = False
+
+    def factor(self, b: Array, h: Array, first: Array) -> Array:
+        return jnp.where(first, 1 / h, jnp.maximum(1, jnp.sqrt(b / h)))
+
+
+@dataclass(frozen=True)
 class DiagonalScaling(InverseScaling):
     """A diagonal H₀ that learns each variable's scale (Gilbert & Lemaréchal 1989).
 

@@ -36,7 +36,7 @@ def least_step(x: Vector, direction: Vector) -> Array:
 
 def begin_search(line_search: LineSearch, line: Line, origin: Origin, direction_norm: Array) -> Search:
     step, memory = line_search.start(line, origin)
-    step = jnp.minimum(jnp.asarray(step, line.value.dtype), line.max_step)
+    step = jnp.asarray(step, line.value.dtype)
     # Step 0 evaluates x again and fails, which is the way to recover from a bad direction.
     descends = (line.slope < 0) & (line.slope > -jnp.inf) & (step > 0) & (step < jnp.inf)
     memory = jax.tree.map(lambda leaf: jnp.asarray(leaf, _strong_dtype(leaf, step)), memory)
@@ -55,7 +55,7 @@ def judge_trial(line_search: LineSearch, search: Search, value: Array, slope: Ar
     trial = Trial(step, jnp.where(finite, value, jnp.inf), jnp.where(finite, slope, 0), search.trials + 1)
     accept, proposal, memory = line_search.judge(line, trial, search.memory)
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, search.memory)
-    proposal = jnp.minimum(jnp.asarray(proposal, step.dtype), line.max_step)
+    proposal = jnp.asarray(proposal, step.dtype)
 
     accepted = once(finite & (accept | runaway) & ~search.returning)
     hopeless = ~((proposal > 0) & (proposal < jnp.inf) & (step > 0)) | (trial.number >= line_search.max_trials)

@@ -84,7 +84,7 @@ class Solver:
             for name in ("bfgs", "lbfgs"):  # a saved state outlives any change to the choice by size
                 if stores_like(state, catalog.get_method(name)):
                     return catalog.choose_method(name, size)
-        return catalog.choose_method(self.method, size)
+        return catalog.choose_method(self.method, size, self.bounds is not None)
 
     def _prepare(self, x0: PyTree, args: tuple[Any, ...], state: Any) -> tuple[Plan, Inputs, list[Any]]:
         """Checks everything and traces the objective. Also returns the fixed arrays of x0."""

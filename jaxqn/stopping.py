@@ -11,7 +11,6 @@ from jaxqn.tracing import is_numeric, is_traced
 
 DEFAULT_MAXITER = 10_000
 _NO_LIMIT = 2**31 - 1
-_CALM_STEPS = 3
 
 
 class Limits(NamedTuple):
@@ -54,7 +53,8 @@ class Monitor(NamedTuple):
     noise: Array  # rounding in f that the slopes gave away
     horizon: Array  # an x beyond this means that f is unbounded
     steps: Array  # over all calls
-    calm: Array  # steps in a row that met the default rule
+    calm: Array  # short steps in a row that left f level
+    calm_grad: Array  # the gradient after the first of them
     idle: Array  # steps in a row that achieved nothing
     retrying: Array  # a search failed, and steepest descent is being tried
     in_valley: Array  # the retry met a slope far steeper than the one at x
@@ -64,7 +64,7 @@ class Monitor(NamedTuple):
         zero, count, no = jnp.zeros_like(x_norm), jnp.int32(0), jnp.array(False)
         # Squares of such an x still fit the dtype.
         horizon = (1e30 if x_norm.dtype == jnp.float64 else 1e15) * jnp.maximum(1, x_norm)
-        return cls(zero, zero, zero, zero + jnp.inf, zero, horizon, count, count, count, no, no)
+        return cls(zero, zero, zero, zero + jnp.inf, zero, horizon, count, count, zero, count, no, no)
 
     def rounding(self, value: Array, eps: float) -> Array:
         """The change in f that cannot be told from rounding."""
@@ -79,6 +79,7 @@ class Move(NamedTuple):
     """The sizes of a step, in the max-norm."""
 
     length: Array
+    model_length: Array  # of the step that the model asked for
     old_value: Array
     value: Array
     grad_norm: Array
@@ -86,21 +87,18 @@ class Move(NamedTuple):
 
 
 def record_step(monitor: Monitor, move: Move, noise: Array, eps: float) -> tuple[Monitor, Array]:
-    """Returns the monitor after a step, and whether the step made headway in x or f.
-
-    The default rule needs all of a small gradient, a short step and a level f, several times
-    in a row. Any one alone is fooled: by a far start, by a poor H, or by an offset in f.
-    """
+    """Returns the monitor after a step, and whether the step made headway in x or f."""
     short = monitor.is_short(move.length, move.x_norm, eps)
     level = abs(move.value - move.old_value) <= noise
     vanished = abs(move.value) <= eps**1.5 * monitor.value_scale
-    calm = short & (level | vanished) & (move.grad_norm <= eps**0.5 * monitor.grad_scale)
+    calm = short & monitor.is_short(move.model_length, move.x_norm, eps) & (level | vanished)
     headway = ~(short & level)
     monitor = monitor._replace(
         step_scale=jnp.clip(move.length, monitor.step_scale, 1),
         noise=0.9 * monitor.noise,
         steps=monitor.steps + 1,
         calm=jnp.where(calm, monitor.calm + 1, 0),
+        calm_grad=jnp.where(monitor.calm == 0, move.grad_norm, monitor.calm_grad),
         idle=jnp.where(headway | (move.grad_norm < 0.9 * monitor.least_grad), 0, monitor.idle + 1),
         least_grad=jnp.where(headway, move.grad_norm, jnp.minimum(monitor.least_grad, move.grad_norm)),
     )
@@ -123,7 +121,9 @@ def tolerance_cases(limits: Limits, monitor: Monitor, move: Move, regular: Array
     """The tests for success. Only a `regular` step, one that its search accepted, can meet ftol or xtol."""
     cases = [(move.grad_norm <= (0 if limits.gtol is None else limits.gtol), Status.CONVERGED)]
     if limits.is_default:
-        cases.append((monitor.calm >= _CALM_STEPS, Status.CONVERGED))
+        # Short steps alone may come from a poor H, and a level f from an offset. A gradient that
+        # is small beside the first may come from a far start, so it must fall during the calm.
+        cases.append(((monitor.calm >= 3) & (move.grad_norm <= 0.1 * monitor.calm_grad), Status.CONVERGED))
     if limits.ftol is not None:
         size = jnp.maximum(jnp.maximum(abs(move.value), abs(move.old_value)), 1)
         cases.append((regular & (abs(move.value - move.old_value) < limits.ftol * size), Status.FTOL_REACHED))

@@ -14,7 +14,7 @@ from jaxqn.dense.updates import BFGSUpdate, Update
 from jaxqn.initial import Initial
 from jaxqn.method import Method, usable_factor
 from jaxqn.safeguard import AnyCurvature
-from jaxqn.scaling import RestrictedScaling, Scaling
+from jaxqn.scaling import BalancedScaling, Scaling
 from jaxqn.secant import Secant
 from jaxqn.step import Request, Step
 
@@ -36,7 +36,7 @@ class BFGS(Method):
     form: DenseForm = inverse.InverseForm()
     update: Update = BFGSUpdate()
     secant: Secant | None = None
-    scaling: Scaling | None = RestrictedScaling()
+    scaling: Scaling | None = BalancedScaling()
     max_size: int = 50_000
 
     is_dense: ClassVar[bool] = True
@@ -105,6 +105,3 @@ class BFGS(Method):
         self, state: DenseState, grad: Array, held: Array, moves: Array, initial: Initial
     ) -> tuple[Array, Array]:
         return inverse.solve_on_face(state, held, moves)
-
-    def _diagonal(self, state: DenseState, initial: Initial) -> Array:
-        return abs(jnp.diagonal(state.matrix))

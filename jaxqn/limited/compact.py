@@ -14,15 +14,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.limited.forms import LimitedForm, Operator
+from jaxqn.limited.forms import Arrival, LimitedForm, Operator
 from jaxqn.limited.ring import Ring
-from jaxqn.step import Step
 from jaxqn.vectors import Vector, combine, dot, gram, project, set_row, where
 
 
 class Products(NamedTuple):
     u_inverse: Array
     s_grad: Array  # Sᵀg at the current gradient
+    s_y: Array  # Sᵀy for the last y added
 
 
 @dataclass(frozen=True)
@@ -30,29 +30,32 @@ class CompactForm(LimitedForm):
     """Four matrix-vector products with the history, and no loop over the pairs."""
 
     def init(self, ring: Ring) -> Products:
-        return Products(jnp.outer(ring.sy, ring.sy), ring.sy)
+        return Products(jnp.outer(ring.sy, ring.sy), ring.sy, ring.sy)
 
     def appended(self, products: Products, ring: Ring, y: Vector, added: Array, grad: Vector) -> Products:
         s_grad = set_row(products.s_grad, ring.slot(0), dot(ring.pair(0)[0], grad), added)
-        return Products(_extend(products.u_inverse, ring, project(ring.s, y), added), s_grad)
+        return _extend(products._replace(s_grad=s_grad), ring, project(ring.s, y), added)
 
-    def direct(self, products: Products, ring: Ring, step: Step, added: Array, h0: Operator) -> tuple[Products, Vector]:
-        s_grad = project(ring.s, step.grad)
-        s_y = s_grad - products.s_grad if step._y_is_difference else project(ring.s, step.y)
-        products = Products(_extend(products.u_inverse, ring, s_y, added), s_grad)
-        return products, _multiply(products, ring, step.grad, h0)
+    def direct(self, products: Products, ring: Ring, arrival: Arrival, grad: Vector, h0: Operator) -> tuple[Products, Vector]:
+        s_grad, pair = project(ring.s, grad), arrival.pair
+        s_y = s_grad - products.s_grad if arrival.follows else project(ring.s, pair.y)
+        if arrival.follows and pair.less_last_y is not None:
+            s_y -= pair.less_last_y * products.s_y
+        products = _extend(products._replace(s_grad=s_grad), ring, s_y, arrival.added)
+        return products, _multiply(products, ring, grad, h0)
 
     def apply(self, products: Products, ring: Ring, v: Vector, h0: Operator) -> Vector:
         return _multiply(products._replace(s_grad=project(ring.s, v)), ring, v, h0)
 
 
-def _extend(u_inverse: Array, ring: Ring, s_y: Array, added: Array) -> Array:
+def _extend(products: Products, ring: Ring, s_y: Array, added: Array) -> Products:
     """Clears the slots that lost their pair and, if one was added, writes its column."""
     new = added & (ring.ages == 0) & ring.live
     old = ring.live & ~new
-    u_inverse = jnp.where(jnp.outer(old, old), u_inverse, 0)
+    u_inverse = jnp.where(jnp.outer(old, old), products.u_inverse, 0)
     column = jnp.where(new, 1, -project(u_inverse, jnp.where(old, s_y, 0)))
-    return jnp.where(new[None, :], column[:, None] / ring.sy[None, :], u_inverse)
+    u_inverse = jnp.where(new[None, :], column[:, None] / ring.sy[None, :], u_inverse)
+    return Products(u_inverse, products.s_grad, jnp.where(added, jnp.where(old, s_y, ring.sy), products.s_y))
 
 
 def _multiply(products: Products, ring: Ring, v: Vector, h0: Operator) -> Vector:

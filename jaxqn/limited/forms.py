@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,10 +10,16 @@ from jax import Array, lax
 from jaxqn import vectors
 from jaxqn.checks import check_range
 from jaxqn.limited.ring import Ring
-from jaxqn.step import Step
+from jaxqn.limited.pairs import Pair
 from jaxqn.vectors import PyTree, Rows, Vector, combine, dot, project
 
 Operator = Callable[[Vector], Vector]
+
+
+class Arrival(NamedTuple):
+    pair: Pair
+    added: Array
+    follows: bool  # y is the last change in the gradient, less a multiple of the last y added
 
 
 class LimitedForm:
@@ -25,9 +32,9 @@ class LimitedForm:
         """Follows the ring after it may have gained a newest pair with this y, at the same gradient."""
         return products
 
-    def direct(self, products: PyTree, ring: Ring, step: Step, added: Array, h0: Operator) -> tuple[PyTree, Vector]:
+    def direct(self, products: PyTree, ring: Ring, arrival: Arrival, grad: Vector, h0: Operator) -> tuple[PyTree, Vector]:
         """Follows the ring after it may have gained the step's pair, and returns H·g too."""
-        return products, self.apply(products, ring, step.grad, h0)
+        return products, self.apply(products, ring, grad, h0)
 
     def apply(self, products: PyTree, ring: Ring, v: Vector, h0: Operator) -> Vector:
         """Returns H·v."""

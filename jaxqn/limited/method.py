@@ -10,7 +10,8 @@ from jaxqn import vectors
 from jaxqn.checks import check_integer, check_part
 from jaxqn.initial import Initial
 from jaxqn.limited import compact
-from jaxqn.limited.forms import BroydenForm, LimitedForm
+from jaxqn.limited.forms import Arrival, BroydenForm, LimitedForm
+from jaxqn.limited.pairs import Pair, conjugated
 from jaxqn.limited.policies import Occasion, Policy, decide_together
 from jaxqn.limited.ring import Ring
 from jaxqn.method import Method, usable_factor
@@ -38,6 +39,7 @@ class LBFGS(Method):
         secant: Which y is stored; None is the change in the gradient.
         scaling: How H₀ follows the pairs, or None.
         policy: Which pairs stay: a policy or a tuple of them. By default, the newest.
+        conjugate: Make each pair conjugate to the one before, where f looks quadratic along both.
 
     `safeguard`, `line_search` and `initial` are described at `Method`.
     """
@@ -47,6 +49,7 @@ class LBFGS(Method):
     secant: Secant | None = None
     scaling: Scaling | None = DiagonalScaling()
     policy: Policy | tuple[Policy, ...] = ()
+    conjugate: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,9 +97,12 @@ class LBFGS(Method):
         if self._policies:
             state, store, keep = self._make_room(state, step, request.learn)
         scale = where(request.restart, request.scale, self._rescaled(state, step, store, initial))
-        ring = state.ring.append(step.s, step.y, step.sy, store)
+        pair = conjugated(step, state.ring) if self.conjugate else Pair(step.s, step.y, step.sy, None)
+        ring = state.ring.append(*pair[:3], store)
         ring = ring if keep is None else ring.keep_newest(keep)
-        products, h_grad = self.form.direct(state.products, ring, step, store, lambda v: scale * initial(v))
+        # The form may reuse its products if y comes from the last two gradients and the last pair.
+        follows = step._y_is_difference and not (self.conjugate and self._policies)
+        products, h_grad = self.form.direct(state.products, ring, Arrival(pair, store, follows), step.grad, lambda v: scale * initial(v))
         return state._replace(ring=ring, products=products, scale=scale), -h_grad
 
     def _make_room(self, state: LimitedState, step: Step, learn: Array) -> tuple[LimitedState, Array, Array]:
@@ -131,8 +137,5 @@ class LBFGS(Method):
     def _solve_on_face(
         self, state: LimitedState, grad: Vector, held: Vector, moves: Vector, initial: Initial
     ) -> tuple[Vector, Vector]:
-        diagonal = self._diagonal(state, initial) * vectors.full_like(grad, 1)
+        diagonal = initial(state.scale) * vectors.full_like(grad, 1)
         return compact.solve_on_face(state.ring, diagonal, grad, held, moves)
-
-    def _diagonal(self, state: LimitedState, initial: Initial) -> Vector:
-        return initial(state.scale)

@@ -15,7 +15,6 @@ class Line(NamedTuple):
 
     value: Array
     slope: Array  # negative
-    max_step: Array  # where the line leaves the bounds; the loop never goes further
     min_step: Array  # shorter steps do not change x
     noise: Array  # smaller changes in f are rounding
 

@@ -31,6 +31,7 @@ class MoreThuente(LineSearch):
 
     Attributes:
         c1, c2: The constants of the two conditions.
+        strong: If false, a steep upward slope is accepted too: g₊ᵀp ≥ c2·gᵀp is enough.
         max_length: No step is longer than this, in the 2-norm.
         min_trials: Accept no earlier trial. With 2, the search is exact on quadratics.
         unit_first_step: In the first iteration, try a step of length 1 instead of α = 1.
@@ -38,6 +39,7 @@ class MoreThuente(LineSearch):
 
     c1: float = 1e-4
     c2: float = 0.9
+    strong: bool = True
     max_length: float = math.inf
     min_trials: int = 1
     unit_first_step: bool = False
@@ -54,16 +56,14 @@ class MoreThuente(LineSearch):
     def start(self, line: Line, origin: Origin) -> tuple[Array, _Bracket]:
         zero, infinity = jnp.zeros_like(line.value), jnp.full_like(line.value, jnp.inf)
         step = jnp.where(origin.first, 1 / origin.direction_norm, 1) if self.unit_first_step else zero + 1
-        limit = line.max_step
-        if self.max_length != math.inf:
-            limit = jnp.minimum(limit, self.max_length / origin.direction_norm)
+        limit = infinity if self.max_length == math.inf else self.max_length / origin.direction_norm
         bracket = _Bracket(_End(zero, line.value, line.slope), _End(infinity, infinity, zero), infinity, limit)
         return jnp.minimum(jnp.maximum(step, line.min_step), limit), bracket
 
     def judge(self, line: Line, trial: Trial, memory: _Bracket) -> tuple[Array, Array, _Bracket]:
         best, other, older_width, limit = memory
         decreases = sufficient_decrease(line, trial, self.c1)
-        levels = abs(trial.slope) <= -self.c2 * line.slope
+        levels = (-abs(trial.slope) if self.strong else trial.slope) >= self.c2 * line.slope
         blocked = (trial.step >= limit) & (trial.slope < 0)
         accept = decreases & (blocked | (levels & (trial.number >= self.min_trials)))
 
@@ -132,7 +132,7 @@ def _interpolate(
     cubic = jnp.where(has_minimum & (share < 0), -share, jnp.inf)
     enclosed = other.step < jnp.inf
     inside = jnp.minimum(jnp.minimum(cubic, -secant), 0.66 * (other.step - here.step) / gap)
-    farthest = 4 * (number * number).astype(gap.dtype)
+    farthest = 8 * (number * number).astype(gap.dtype)
     beyond = jnp.clip(jnp.where(flatter, jnp.maximum(cubic, -secant), jnp.inf), 1.1 * (number > 1), farthest)
     onward = jnp.where(enclosed, jnp.where(steeper, share, -inside), -beyond)
     way = jnp.where(steeper & ~enclosed, -gap, way)

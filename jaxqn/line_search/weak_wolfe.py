@@ -36,7 +36,7 @@ class WeakWolfe(LineSearch):
 
     def judge(self, line: Line, trial: Trial, memory: _Bracket) -> tuple[Array, Array, _Bracket]:
         decreases = sufficient_decrease(line, trial, self.c1)
-        accept = decreases & ((trial.slope >= self.c2 * line.slope) | (trial.step >= line.max_step))
+        accept = decreases & (trial.slope >= self.c2 * line.slope)
         bracket = _Bracket(
             *(jnp.where(decreases, new, old) for new, old in zip(trial[:3], memory[:3], strict=True)),
             *(jnp.where(decreases, old, new) for new, old in zip(trial[:2], memory[3:], strict=True)),

@@ -44,7 +44,7 @@ def search_line(
 ) -> SearchEnd:
     value, grad = start.value, start.grad
     noise = 16 * layout.eps * abs(value)
-    line = Line(value, dot(grad, direction), jnp.full_like(value, jnp.inf), least_step(start.x, direction), noise)
+    line = Line(value, dot(grad, direction), least_step(start.x, direction), noise)
     search = begin_search(line_search, line, Origin(norm(grad), norm(direction), first), max_norm(direction))
 
     def try_step(carry: tuple[Search, Outcome, Point, Array]) -> tuple[Search, Outcome, Point, Array]:

@@ -10,7 +10,7 @@ from jaxqn.method import Method
 _ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "l-bfgs-experimental-do-not-rely-on-this": "lbfgs"}
 
 
-def translate(method: Any, size: int, tol: Any, options: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
+def translate(method: Any, size: int, tol: Any, options: dict[str, Any], bounded: bool = False) -> tuple[Method, dict[str, Any]]:
     """Takes the known names out of `options`. Returns the method and the limits of `minimize`."""
 
     def take(*names: str) -> list[Any]:
@@ -19,7 +19,7 @@ def translate(method: Any, size: int, tol: Any, options: dict[str, Any]) -> tupl
     memory = take("maxcor")
     if isinstance(method, str):
         method = "lbfgs" if memory and catalog.is_auto(method) else _ALIASES.get(method.lower(), method)
-    chosen = catalog.choose_method(method, size)
+    chosen = catalog.choose_method(method, size, bounded)
     changes = {"memory": memory[0]} if memory and hasattr(chosen, "memory") else {}
     search = {"max_trials": value for value in take("maxls", "line_search_maxiter")}
     search |= {name: value for name in ("c1", "c2") for value in take(name)}
