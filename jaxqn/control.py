@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn import stopping
 from jaxqn.kernels import once
-from jaxqn.line_search.base import LineSearch
+from jaxqn.line_search.base import Line, LineSearch
 from jaxqn.method import usable_factor
 from jaxqn.search import Outcome, Search, judge_trial
 from jaxqn.status import Status
@@ -38,6 +38,12 @@ class Reading(NamedTuple):
     same_grad: Array | bool  # as at the iterate; only a resumed solve asks
 
 
+class Recovery(NamedTuple):
+    stalled: Array  # steepest descent has failed too
+    freed: Array  # it has made headway
+    blamed: Array  # the model is forgotten at once
+
+
 class Verdict(NamedTuple):
     progress: Progress
     search: Search
@@ -51,7 +57,7 @@ class Verdict(NamedTuple):
 class Controller:
     line_search: LineSearch
     eps: float
-    scales_first_step: bool
+    first_length: float | None  # in the max-norm; None leaves H₀ as it is
     restarts_at_opening: bool
 
     def __call__(self, limits: Limits, progress: Progress, search: Search, trial: Reading) -> Verdict:
@@ -71,7 +77,7 @@ class Controller:
         noisier = (monitor.noise > before.noise) & (monitor.rounding(line.value, self.eps) > line.noise)
         noisier = once(noisier & ~take & (judged.trials < self.line_search.max_trials))
         outcome = outcome._replace(failed=once(outcome.failed & ~opening & ~noisier))
-        monitor, stalled, recovered = self._after_search(monitor, outcome, move, line.noise)
+        monitor, (stalled, freed, blamed) = self._after_search(monitor, outcome, move, line)
         monitor = select(changed, _for_new_problem(monitor, move), monitor)
 
         nit, nfev = progress.nit + outcome.moved, progress.nfev + 1
@@ -88,9 +94,9 @@ class Controller:
         request = Request(
             # Across a step that barely changes x, y is rounding.
             learn=outcome.accepted & ~before.retrying & (search.step > 4 * line.min_step),
-            restart=recovered | (opening & (monitor.steps == 0) & self.restarts_at_opening),
-            renew=outcome.moved | changed,
-            scale=self._first_scale(move, recovered),
+            restart=freed | blamed | (opening & (monitor.steps == 0) & self.restarts_at_opening),
+            renew=outcome.moved | changed | blamed,
+            scale=self._first_scale(move, freed),
         )
         progress = Progress(monitor, move.grad_norm, move.x_norm, status, nit, nfev)
         return Verdict(progress, judged, request, take, take | outcome.failed, take | outcome.failed | noisier)
@@ -107,29 +113,36 @@ class Controller:
             in_valley=monitor.retrying & (monitor.in_valley | (-line.slope < self.eps ** (1 / 3) * trial.slope)),
         )
 
-    def _after_search(self, monitor: Monitor, outcome: Outcome, move: Move, noise: Array) -> tuple[Monitor, Array, Array]:
-        """Returns the monitor, whether the solve has stalled, and whether a retry has freed it.
+    def _after_search(self, monitor: Monitor, outcome: Outcome, move: Move, line: Line) -> tuple[Monitor, Recovery]:
+        """Decides how to recover if the search has failed or the steps lead nowhere.
 
-        A failed search is followed by one along the steepest descent. The curvature is forgotten
-        only if that makes headway, so a solve that ends at the limit of precision keeps its H.
+        A model that asked for a long or an uphill step is to blame, and is forgotten. Otherwise
+        x may be as good as f allows, so steepest descent is tried first and the curvature is
+        forgotten only if that makes headway: a solve that ends at the limit of precision keeps its H.
         """
-        stepped, headway = stopping.record_step(monitor, move, noise, self.eps)
+        stepped, headway = stopping.record_step(monitor, move, line.noise, self.eps)
         monitor = select(outcome.moved, stepped, monitor)
         ended = outcome.moved | outcome.failed
-        recovered = monitor.retrying & outcome.moved & headway
+        freed = monitor.retrying & outcome.moved & headway
         stalled = monitor.retrying & ended & ~(outcome.moved & (monitor.idle == 0))
-        stuck = outcome.failed | stopping.is_adrift(monitor)
-        retrying = jnp.where(ended, stalled | (stuck & ~monitor.retrying), monitor.retrying)
-        return monitor._replace(retrying=retrying), stalled, recovered
+        stuck = ended & ~monitor.retrying & (outcome.failed | stopping.is_adrift(monitor))
+        suspect = ~(monitor.is_short(move.model_length, move.x_norm, self.eps) & (line.slope < 0))
+        blamed = once(stuck & suspect & monitor.may_blame)
+        monitor = monitor._replace(
+            retrying=jnp.where(ended, stalled | (stuck & ~blamed), monitor.retrying),
+            may_blame=(monitor.may_blame | (outcome.accepted & headway)) & ~blamed,
+            idle=jnp.where(blamed, 0, monitor.idle),
+        )
+        return monitor, Recovery(stalled, freed, blamed)
 
-    def _first_scale(self, move: Move, recovered: Array) -> Array:
-        if not self.scales_first_step:
+    def _first_scale(self, move: Move, freed: Array) -> Array:
+        if self.first_length is None:
             return jnp.ones_like(move.value)
-        length = jnp.where(recovered, move.length, jnp.maximum(1, self.eps**0.5 * move.x_norm))
+        length = jnp.where(freed, move.length, jnp.maximum(self.first_length, self.eps**0.5 * move.x_norm))
         return usable_factor(length / move.grad_norm)
 
 
 def _for_new_problem(monitor: Monitor, move: Move) -> Monitor:
     """Forgets how the last steps went, for a start or when `args` have changed."""
-    kept = {name: getattr(monitor, name) for name in ("grad_scale", "step_scale", "steps", "horizon")}
+    kept = {name: getattr(monitor, name) for name in ("grad_scale", "step_scale", "steps", "horizon", "may_blame")}
     return Monitor.start(move.x_norm)._replace(value_scale=abs(move.value), least_grad=move.grad_norm, **kept)

@@ -24,7 +24,7 @@ KERNEL_ARRAY_LIMIT = 4096
 _HINTS_ARE_ON = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = frozenset(
-    """abs add add_any and atan2 broadcast_in_dim ceil clamp concatenate convert_element_type copy
+    """abs add add_any and atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy
     cos custom_jvp_call div dynamic_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le log
     log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
     reduce_sum rem reshape rev rsqrt select_n sign sin slice split sqrt square squeeze stack

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import stopping, vectors
+from jaxqn import first_step, stopping, vectors
 from jaxqn.box import Box, minimize_model
 from jaxqn.control import Controller, Progress, Reading, Verdict
 from jaxqn.initial import Initial
@@ -116,11 +116,15 @@ class Loop:
         same_grad = self.resumed and max_norm(context.usable(trial) - context.usable(core.point)) == 0
         grad = context.projected(trial)  # the path bends along the bounds that it meets
         reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x), same_grad)
-        verdict: Verdict = call(self._controller(context.initial), context.limits, core.progress, search, reading)
+        verdict: Verdict = call(self._controller(context), context.limits, core.progress, search, reading)
 
         point = select(verdict.take, trial, core.point)
         step = self._step(context, core, point, search.step)
-        curvature, direction = self.method._advance(core.curvature, step, verdict.request, context.initial)
+        request = verdict.request
+        # Within bounds the guess costs 4% more evaluations on CUTEst and solves no more.
+        if context.box is None and self.method._guesses_units(context.initial):
+            request = request._replace(scale=first_step.with_units(request.scale, point.x, point.grad, request.restart))
+        curvature, direction = self.method._advance(core.curvature, step, request, context.initial)
         direction, bend = self._steer(context, core, point, curvature, direction, verdict)
         best, progress = core.best, verdict.progress
         if best is not None:
@@ -135,8 +139,10 @@ class Loop:
         """`digest` through `call`: all of it if that is possible, else its scalar logic."""
         return call(self.digest, context, carry, trial, otherwise=functools.partial(self.digest, call=call))
 
-    def _controller(self, initial: Initial) -> Controller:
-        return Controller(self.line_search, self.eps, self.method._scales_first_step(initial), self.method._starts_by_restart(initial))
+    def _controller(self, context: Context) -> Controller:
+        length = first_step.FIRST_LENGTH if context.box is None else first_step.FIRST_LENGTH_IN_BOX
+        scales = self.method._scales_first_step(context.initial)
+        return Controller(self.line_search, self.eps, length if scales else None, self.method._starts_by_restart(context.initial))
 
     def _step(self, context: Context, core: Core, point: Point, alpha: Array) -> Step:
         old, box = core.point, context.box

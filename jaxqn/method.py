@@ -56,6 +56,10 @@ class Method:
     def _scales_first_step(self, initial: Initial) -> bool:
         return self._finds_own_scale and not initial.is_given
 
+    def _guesses_units(self, initial: Initial) -> bool:
+        """Whether H₀ may start as a diagonal that is read from the sizes of the variables."""
+        return False
+
     def _starts_by_restart(self, initial: Initial) -> bool:
         """Not if the state holds a full initial matrix, which a restart would wipe."""
         return not (self.is_dense and initial.operator is not None)

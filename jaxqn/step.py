@@ -58,4 +58,4 @@ class Request(NamedTuple):
     learn: Array  # the step is new: update the curvature with it
     restart: Array  # forget the curvature instead
     renew: Array  # the gradient or the curvature changed, so a new direction is due
-    scale: Array  # after a restart H₀ is this multiple of the initial inverse Hessian
+    scale: Vector  # after a restart H₀ is this scalar or diagonal times the initial inverse Hessian

@@ -56,6 +56,7 @@ class Monitor(NamedTuple):
     calm: Array  # short steps in a row that left f level
     calm_grad: Array  # the gradient after the first of them
     idle: Array  # steps in a row that achieved nothing
+    may_blame: Array  # there has been headway since the model was last blamed for a failure
     retrying: Array  # a search failed, and steepest descent is being tried
     in_valley: Array  # the retry met a slope far steeper than the one at x
 
@@ -64,7 +65,7 @@ class Monitor(NamedTuple):
         zero, count, no = jnp.zeros_like(x_norm), jnp.int32(0), jnp.array(False)
         # Squares of such an x still fit the dtype.
         horizon = (1e30 if x_norm.dtype == jnp.float64 else 1e15) * jnp.maximum(1, x_norm)
-        return cls(zero, zero, zero, zero + jnp.inf, zero, horizon, count, count, zero, count, no, no)
+        return cls(zero, zero, zero, zero + jnp.inf, zero, horizon, count, count, zero, count, no, no, no)
 
     def rounding(self, value: Array, eps: float) -> Array:
         """The change in f that cannot be told from rounding."""

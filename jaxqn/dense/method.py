@@ -73,6 +73,9 @@ class BFGS(Method):
     def _needs_positive_curvature(self) -> bool:
         return self.update.keeps_definite
 
+    def _guesses_units(self, initial: Initial) -> bool:
+        return isinstance(self.scaling, BalancedScaling) and not initial.is_given
+
     def _why_not_bounded(self, initial: Initial) -> str | None:
         if not self.update.keeps_definite:
             return f"{self.update} may have no minimizer"

@@ -81,6 +81,9 @@ class LBFGS(Method):
             return "its preconditioner is not diagonal"
         return super()._why_not_bounded(initial) if isinstance(self.form, BroydenForm) else None
 
+    def _guesses_units(self, initial: Initial) -> bool:
+        return isinstance(self.scaling, DiagonalScaling) and not initial.is_given
+
     def _learns_diagonal(self, initial: Initial) -> bool:
         return isinstance(self.scaling, DiagonalScaling) and initial.operator is None
 

@@ -12,6 +12,29 @@ from jaxqn.step import Request, Step
 from jaxqn.vectors import Vector, dot, max_norm, norm, where
 
 
+class NoiseGauge(NamedTuple):
+    """Tells whether gradients come from one function, when no line search can check that."""
+
+    last_s: Vector
+    last_y: Vector
+    asymmetry: Array  # a running mean
+
+    def judge(self, step: Step) -> tuple["NoiseGauge", Array]:
+        """Returns the gauge, and whether the pair can be trusted.
+
+        One Hessian behind two pairs makes s₋ᵀy equal sᵀy₋. Noise makes them differ by about
+        sᵀy, because a step is built from the same noise that the next y takes back.
+        """
+        size = jnp.sqrt(abs(step.sy)) * jnp.sqrt(abs(dot(self.last_s, self.last_y)))
+        now = abs(dot(self.last_s, step.y) - dot(step.s, self.last_y)) / size
+        now = jnp.where(jnp.isfinite(now), jnp.minimum(now, 1), self.asymmetry)
+        mean = 0.9 * self.asymmetry + 0.1 * now
+        # On one convex function the trapezoid rule misses the change in f by at most sᵀy/2.
+        miss = abs(step.value - step.old_value - 0.5 * dot(step.s, step.grad + step.old_grad))
+        overshot = step.sy > 3 * abs(dot(step.s, step.old_grad))  # a pair that reins H in
+        return NoiseGauge(step.s, step.y, mean), (now < 0.25) | (miss < 0.25 * step.sy) | overshot
+
+
 class Memory(NamedTuple):
     """No field is called count, value or grad: `optax.tree.get` would find it."""
 
@@ -21,13 +44,13 @@ class Memory(NamedTuple):
     last_loss: Array
     last_direction: Vector
     stale: Array  # the curvature must be restarted
+    gauge: NoiseGauge | None  # only without a line search
 
     @classmethod
-    def empty(cls, method: Method, x: Vector, initial: Initial) -> "Memory":
-        # Separate arrays, so that a jitted step may donate the state.
-        zeros = [vectors.full_like(x, 0) for _ in range(3)]
-        unknown = jnp.full((), jnp.nan, vectors.dtype(x))
-        return cls(method._init(x, initial), *zeros[:2], unknown, zeros[2], jnp.array(method._starts_by_restart(initial)))
+    def empty(cls, method: Method, x: Vector, initial: Initial, searches: bool) -> "Memory":
+        zeros, zero = vectors.full_like(x, 0), jnp.zeros((), vectors.dtype(x))
+        stale, gauge = jnp.array(method._starts_by_restart(initial)), None if searches else NoiseGauge(zeros, zeros, zero)
+        return cls(method._init(x, initial), zeros, zeros, zero, zeros, stale, gauge)
 
 
 class Observation(NamedTuple):
@@ -36,31 +59,30 @@ class Observation(NamedTuple):
     x: Vector
     gradient: Vector  # the first argument of `update`
     loss: Array  # NaN if it was not given
-    batch_change: Vector | None  # the part of the gradient's change that is due to a new batch
-    checks_loss: Array | bool  # whether the loss must bear the gradients out
+    batch_change: Vector | float  # the part of the gradient's change that is due to a new batch
 
 
-def advance(method: Method, memory: Memory, seen: Observation, initial: Initial, first: Array, eps: float, cautious_start: bool) -> tuple[Memory, Vector]:
+def advance(method: Method, memory: Memory, seen: Observation, initial: Initial, first: Array, eps: float) -> tuple[Memory, Vector]:
     """Returns the new memory and the direction, which is zero rather than non-finite."""
-    s, y = seen.x - memory.last_x, seen.gradient - memory.last_gradient
-    y = y if seen.batch_change is None else y - seen.batch_change
+    s = where(first, 0, seen.x - memory.last_x)
+    y = seen.gradient - memory.last_gradient - seen.batch_change
     last = memory.last_direction
     length = dot(s, last) / dot(last, last)
     on_model = (length > 0) & (max_norm(s - length * last) <= eps**0.5 * max_norm(s) + 2 * eps * max_norm(seen.x))
     bs = where(on_model, -length * memory.last_gradient, y)
     step = Step(s, y, bs, dot(s, bs), length, seen.x, seen.loss, seen.gradient, memory.last_loss, memory.last_gradient, eps, False, on_model)
 
-    # On one convex function the trapezoid rule misses the change in f by at most sᵀy/2.
-    miss = abs(seen.loss - memory.last_loss - 0.5 * dot(s, seen.gradient + memory.last_gradient))
-    contradicted = seen.checks_loss & (miss > abs(step.sy) + 100 * eps * abs(seen.loss))
-    resolved = vectors.largest(abs(s) - 4 * eps * abs(seen.x)) > 0
-    scale = jnp.ones_like(length)
-    if method._scales_first_step(initial):
-        scale = usable_factor(jnp.minimum(1, 1 / norm(seen.gradient)) if cautious_start else 1 / max_norm(seen.gradient))
-    request = Request(learn=~first & resolved & ~contradicted, restart=memory.stale, renew=jnp.array(True), scale=scale)
-    curvature, direction = method._advance(memory.curvature, step, request, initial)
+    # A non-finite gradient is the batch's fault, and no reason to forget the curvature.
+    usable, restart = vectors.all_finite(seen.gradient), memory.stale
+    learn, gauge = vectors.largest(abs(s) - 4 * eps * abs(seen.x)) > 0, memory.gauge
+    scale = 1 / max_norm(seen.gradient)
+    if gauge is not None:
+        gauge, trusted = gauge.judge(step)
+        restart |= gauge.asymmetry > 0.4  # nothing to learn from such noise: take capped gradient steps
+        learn, scale = learn & trusted, jnp.minimum(1, 1 / norm(seen.gradient))  # optax's first step
+    scale = usable_factor(scale) if method._scales_first_step(initial) else jnp.ones_like(scale)
+    curvature, direction = method._advance(memory.curvature, step, Request(learn, restart & usable, jnp.array(True), scale), initial)
     finite = vectors.all_finite(direction)
     direction = where(finite, direction, 0)
-    # A non-finite gradient is the batch's fault, and no reason to forget the curvature.
-    stale = jnp.where(vectors.all_finite(seen.gradient), ~finite, memory.stale)
-    return Memory(curvature, seen.x, seen.gradient, seen.loss, direction, stale), direction
+    stale = jnp.where(usable, ~finite, memory.stale)
+    return Memory(curvature, seen.x, seen.gradient, seen.loss, direction, stale, gauge), direction

@@ -60,7 +60,9 @@ def lbfgs(
 
     def choose(size: int, state: QuasiNewtonState | None) -> Method:
         # `inject_hyperparams` makes an array of the size, and under jit only the state knows it.
-        if state is not None and is_traced(memory_size):
+        if is_traced(memory_size):
+            if state is None:
+                raise TypeError('memory_size must be concrete in `init`: give inject_hyperparams static_args="memory_size".')
             return dataclasses.replace(method, memory=len(state.memory.curvature.ring.sy))
         return dataclasses.replace(method, memory=int(memory_size) if is_array(memory_size) else memory_size)
 
@@ -142,7 +144,8 @@ class _Transformation:
             search = self.linesearch.init(params)
         else:
             search = SearchState(jnp.full((), jnp.inf, dtype), space.change(0 * space.x), jnp.ones((), dtype), jnp.int32(0), jnp.zeros((), dtype))
-        empty = memory.Memory.empty(space.method, space.x, space.initial)
+        empty = memory.Memory.empty(space.method, space.x, space.initial, self.linesearch is not None)
+        # Copied apart, so that a jitted step may donate the state.
         return jax.tree.map(jnp.copy, QuasiNewtonState(jnp.int32(0), jnp.int32(FORMAT_VERSION), empty, search))
 
     def update(
@@ -163,10 +166,8 @@ class _Transformation:
         gradient = space.vector("updates", updates)
         true_gradient = gradient if grad is None else space.vector("grad", grad)
 
-        seen = memory.Observation(space.x, gradient, loss, None, max_norm(gradient - true_gradient) == 0)
-        if searches:
-            seen = self._on_last_batch(seen, true_gradient, state, space)
-        kept, direction = memory.advance(space.method, state.memory, seen, space.initial, first, layout.eps, not searches)
+        seen = memory.Observation(space.x, gradient, loss, _batch_change(true_gradient, state, space) if searches else 0.0)
+        kept, direction = memory.advance(space.method, state.memory, seen, space.initial, first, layout.eps)
         rate = self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
         rate = jnp.asarray(1 if rate is None else rate).astype(layout.dtype)
         direction = rate * direction
@@ -185,10 +186,9 @@ class _Transformation:
             change, search = space.change(direction), state.search._replace(grad=space.change(true_gradient, conjugate=True))
         return change, QuasiNewtonState(optax.safe_increment(state.count), state.version, kept, search)
 
-    def _on_last_batch(self, seen: memory.Observation, true_gradient: Vector, state: QuasiNewtonState, space: _Space) -> memory.Observation:
-        """The search ended with the gradient here on the last batch, so a change of batch can be taken out of y."""
-        last = state.memory
-        step = state.search.total_step * last.last_direction
-        as_planned = max_norm(seen.x - last.last_x - step) <= 4 * space.layout.eps * (max_norm(seen.x) + max_norm(step))
-        before = space.vector("state", jax.tree.map(jnp.conj, state.search.grad))
-        return seen._replace(batch_change=where(as_planned, true_gradient - before, 0), checks_loss=seen.checks_loss & ~as_planned)
+
+def _batch_change(gradient: Vector, state: QuasiNewtonState, space: _Space) -> Vector:
+    """The search left the gradient here on the last batch, unless a later transform changed the step."""
+    step = state.search.total_step * state.memory.last_direction
+    as_planned = max_norm(space.x - state.memory.last_x - step) <= 4 * space.layout.eps * (max_norm(space.x) + max_norm(step))
+    return where(as_planned, gradient - space.vector("state", jax.tree.map(jnp.conj, state.search.grad)), 0)

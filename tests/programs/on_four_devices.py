@@ -1,0 +1,98 @@
+"""Tests that need several devices. `test_devices.py` runs them in a process that has four."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import P
+from jax.sharding import AxisType
+from numpy.testing import assert_allclose
+
+import jaxqn
+from tests.support import rosenbrock
+
+COLLECTIVE = r" (all-gather|all-to-all|collective-permute|all-reduce|reduce-scatter)(-start)?\("
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit])
+def mesh(request):
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
+    with jax.set_mesh(mesh):
+        yield mesh
+
+
+def separable(x, w):
+    return sum(jnp.sum(w[key] * (x[key] - 1) ** 2 + (x[key] - 1) ** 4) for key in x)
+
+
+def sharded_problem():
+    specs = {"matrix": P(None, "d"), "vector": P("d"), "scalar": P()}
+    w = {"matrix": np.linspace(1, 9, 4096).reshape(16, 256), "vector": np.linspace(1, 50, 2048), "scalar": np.float64(2)}
+    w = {key: jax.device_put(w[key], specs[key]) for key in w}
+    return jax.tree.map(lambda leaf: 0 * leaf, w), w
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}, {"method": "kolda18"}])
+def test_limited_memory_stays_sharded(mesh, options):
+    x0, w = sharded_problem()
+    compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), **options)).lower(x0, w).compile()
+    for line in compiled.as_text().splitlines():
+        if found := re.search(COLLECTIVE, line):
+            sizes = re.findall(r"\[([\d,]+)\]", line[: found.start()])
+            assert found[1] == "all-reduce" and all(np.prod([int(n) for n in size.split(",")]) <= 100 for size in sizes)
+    result = compiled(x0, w)
+    assert result.success
+    assert_allclose(result.x["matrix"], 0.5 if "bounds" in options else 1, atol=1e-6)
+    for leaf in jax.tree.leaves(result):
+        assert leaf.size < 2048 or leaf.addressable_shards[0].data.size == leaf.size // 4
+
+
+def test_eager_solve_resume_and_derivative(mesh):
+    x0, w = sharded_problem()
+    first = jaxqn.minimize(separable, x0, (w,), maxiter=3)
+    assert jaxqn.minimize(separable, first.x, (w,), state=first.state).success
+    slope = jax.grad(lambda t: jaxqn.minimize(lambda x: separable(jax.tree.map(lambda a: a - t, x), w), x0).x["vector"].mean())(0.3)
+    assert_allclose(slope, 1)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "lbfgs"])
+def test_sharded_data(mesh, name):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((64, 4)), rng.standard_normal(64)
+    data = jax.device_put((a, b), P("d"))
+    result = jaxqn.minimize(lambda x, a, b: jnp.sum((a @ x - b) ** 2), np.zeros(4), data, method=name)
+    assert_allclose(result.x, np.linalg.lstsq(a, b)[0], atol=1e-9)
+
+
+def shifted(x, shift):
+    return rosenbrock(x - shift)
+
+
+def test_vmap_over_a_sharded_batch(mesh):
+    shifts = jax.device_put(np.linspace(-1, 1, 8), P("d"))
+    starts = jax.device_put(np.zeros((8, 2)), P("d"))
+    x = jax.jit(jax.vmap(lambda x0, shift: jaxqn.minimize(shifted, x0, (shift,)).x))(starts, shifts)
+    assert_allclose(np.asarray(x)[:, 0], 1 + shifts, atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "lbfgs", "bounds": (-5, 5)}, {"method": "bfgsRS"}, {"method": "sqn"}])
+def test_shard_map_has_no_traffic(mesh, options):
+    solve = jax.vmap(lambda shift: jaxqn.minimize(shifted, np.zeros(2), (shift,), **options).x)
+    shifts = jax.device_put(np.linspace(-1, 1, 8), P("d"))
+    compiled = jax.jit(jax.shard_map(solve, in_specs=P("d"), out_specs=P("d"))).lower(shifts).compile()
+    assert not re.search(COLLECTIVE, compiled.as_text())
+    assert_allclose(np.asarray(compiled(shifts))[:, 0], 1 + shifts, atol=1e-7)
+
+
+def test_minimize_batch_spreads_with_no_traffic():
+    def solve(shifts):
+        return jaxqn.minimize_batch(shifted, np.zeros(2), (shifts,), in_axes=(None, 0))
+
+    shifts = np.linspace(-1, 1, 800)
+    assert not re.search(COLLECTIVE, jax.jit(solve).lower(shifts).compile().as_text())
+    result = solve(shifts)
+    assert len(result.x.addressable_shards) == 4 and result.x.addressable_shards[0].data.shape == (200, 2)
+    assert_allclose(result.x[:, 1], 1 + shifts, atol=1e-7)
+    assert_allclose(solve(shifts[:7]).x[:, 1], 1 + shifts[:7], atol=1e-7)

@@ -1,0 +1,42 @@
+"""Saves solver states: `save_states.py orbax DIRECTORY` or `save_states.py npz FILE`."""
+
+import pathlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqn
+
+METHODS = ("bfgs", "lbfgs", "bfgsH", "bfgsR", "bfgsZ", "bfgsopt", "sqn", "scg", "shanno", "kolda18")
+X0 = {"w": np.linspace(-1, 2, 64), "b": np.float64(0.5)}
+
+
+def loss(p):
+    return jnp.sum(10 * (p["w"][1:] - p["w"][:-1] ** 2) ** 2 + (p["w"][1:] - p["b"]) ** 2) + (p["b"] - 1) ** 2
+
+
+def named_leaves(state):
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+
+
+def main(kind, target):
+    jax.config.update("jax_enable_x64", True)
+    if kind == "orbax":
+        import orbax.checkpoint as ocp
+
+        with ocp.StandardCheckpointer() as checkpointer:
+            for name in METHODS[:2]:
+                checkpointer.save(pathlib.Path(target, name), jaxqn.minimize(loss, X0, method=name, maxiter=7).state)
+        return
+    arrays = {}
+    for name in METHODS:
+        result = jaxqn.minimize(loss, X0, method=name, maxiter=7)
+        leaves = {**named_leaves(result.state), "h_times_x": (result.hess_inv @ X0)["w"]}
+        arrays.update({f"{name}/{key}": leaf for key, leaf in leaves.items()})
+    np.savez_compressed(target, **arrays)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,50 @@
+"""Saved states go on exactly, in another process and in every later release.
+
+`fixtures/states_v1.npz` was written by `programs/save_states.py`. Never write it again: when
+the format changes, raise the version, add a migration, and add a fixture beside it.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxqn
+from tests.programs.save_states import METHODS, X0, loss, named_leaves
+from tests.support import ROOT, run_python
+
+
+@pytest.mark.slow
+def test_orbax_in_a_new_process(tmp_path):
+    run_python(ROOT / "tests/programs/save_states.py", "orbax", tmp_path)
+    for name in ("bfgs", "lbfgs"):
+        whole = jaxqn.minimize(loss, X0, method=name, maxiter=15)
+        template = jaxqn.Solver(loss, name).init(X0)
+        with ocp.StandardCheckpointer() as checkpointer:
+            state, plain = checkpointer.restore(tmp_path / name, template), checkpointer.restore(tmp_path / name)
+        for restored in (state, plain):
+            resumed = jaxqn.minimize(loss, state.x, method=name, state=restored, maxiter=8)
+            assert_array_equal(resumed.x["w"], whole.x["w"])
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_version_1_opens_whole(name):
+    with np.load(ROOT / "tests/fixtures/states_v1.npz") as archive:
+        saved = {key.removeprefix(f"{name}/"): archive[key] for key in archive if key.startswith(f"{name}/")}
+    expected = saved.pop("h_times_x")
+    template = jax.eval_shape(jaxqn.Solver(loss, name).init, X0)
+    leaves = named_leaves(template)
+    assert {key: (a.shape, a.dtype) for key, a in leaves.items()} == {key: (a.shape, a.dtype) for key, a in saved.items()}
+    state = jax.tree.structure(template).unflatten(saved[key] for key in leaves)
+    resumed = jaxqn.minimize(loss, state.x, method=name, state=state, maxiter=0)
+    assert_allclose((resumed.hess_inv @ X0)["w"], expected, rtol=1e-8)
+    assert jaxqn.minimize(loss, state.x, method=name, state=state, maxiter=5).fun < state.fun
+
+
+def test_a_later_version_is_refused():
+    state = dataclasses.replace(jaxqn.Solver(loss).init(X0), version=np.int32(99))
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        jaxqn.minimize(loss, X0, state=state)

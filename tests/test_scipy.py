@@ -1,0 +1,94 @@
+import jax
+import jax.scipy.optimize
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.optimize import rosen, rosen_der
+
+import jaxqn
+from tests.support import START, bowl, random_problem, rosenbrock
+
+
+def solve(fun=rosen, **arguments):
+    return optimize.minimize(fun, START, method=jaxqn.scipy.method, **arguments)
+
+
+def test_stands_in_for_the_minimize_of_jax():
+    problem = random_problem(0, 3, 5)
+    theirs = jax.scipy.optimize.minimize(bowl, np.zeros(3), problem, method="BFGS")
+    ours = jax.jit(lambda x0: jaxqn.scipy.minimize(bowl, x0, problem, method="BFGS", tol=1e-9))(np.zeros(3))
+    assert ours._fields == theirs._fields
+    assert [np.shape(field) for field in ours] == [np.shape(field) for field in theirs]
+    assert ours.success and ours.status == 0 and abs(ours.jac).max() <= 1e-9
+    assert_allclose(ours.x, theirs.x, atol=1e-4)
+    slope = jax.grad(lambda t: jaxqn.scipy.minimize(lambda x: rosenbrock(x - t), START, method="BFGS").x[0])(0.5)
+    assert_allclose(slope, 1)
+
+
+def test_options_of_the_minimize_of_jax():
+    options = {"maxiter": 4, "maxcor": 3, "maxls": 9, "ftol": 1e-12, "maxfun": 50, "maxgrad": 50, "norm": 2, "gtol": 1e-3}
+    result = jaxqn.scipy.minimize(rosenbrock, START, method="l-bfgs-experimental-do-not-rely-on-this", options=options)
+    assert (result.nit, result.status, result.hess_inv) == (4, 1, None)
+    with pytest.raises(TypeError, match="maxitr"):
+        jaxqn.scipy.minimize(rosenbrock, START, method="BFGS", options={"maxitr": 3})
+
+
+def numpy_only(x):
+    return rosen(np.asarray(x))
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac", "tolerance"),
+    [(rosen, rosen_der, 1e-9), (lambda x: (rosen(x), rosen_der(x)), True, 1e-9), (rosenbrock, None, 1e-9), (numpy_only, None, 1e-6)],
+)
+def test_every_source_of_the_gradient_works_in_float64_with_x64_off(fun, jac, tolerance):
+    with jax.enable_x64(False):
+        result = solve(fun, jac=jac)
+    assert isinstance(result, optimize.OptimizeResult) and result.success and result.status == 0
+    assert type(result.x) is np.ndarray and result.x.dtype == np.float64 and result.hess_inv.shape == (2, 2)
+    assert result.nfev == result.njev * (5 if fun is numpy_only else 1)
+    assert_allclose(result.x, 1, atol=tolerance)
+
+
+@pytest.mark.parametrize("bounds", [[(None, 0.5), (0, None)], optimize.Bounds([-np.inf, 0], [0.5, np.inf])])
+def test_differences_stay_within_the_bounds(bounds):
+    def fun(x):
+        assert float(x[0]) <= 0.5 and x[1] >= 0
+        return rosen(x)
+
+    result = solve(fun, bounds=bounds, tol=1e-7, options={"maxcor": 5})
+    assert result.success and result.x[0] == 0.5
+    assert_allclose(result.x[1], 0.25)
+    assert_allclose(result.hess_inv @ np.ones(2), result.hess_inv.todense().sum(1))
+
+
+def test_both_kinds_of_callback():
+    seen = []
+    result = solve(jac=rosen_der, callback=seen.append, options={"maxiter": 5, "return_all": True})
+    assert (result.status, result.nit) == (1, 5)
+    assert_allclose(seen, result.allvecs[1:])
+
+    def stop_early(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    result = solve(jac=rosen_der, callback=stop_early)
+    assert (result.status, result.success) == (99, False) and 0.01 < result.fun < 1
+
+
+def test_basinhopping():
+    def fun(x):
+        return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
+
+    result = optimize.basinhopping(fun, [1.0], niter=30, minimizer_kwargs={"method": jaxqn.scipy.method}, rng=0)
+    assert_allclose(result.x, -0.1951, atol=1e-4)
+
+
+def test_what_it_refuses_or_passes_on():
+    with pytest.raises(ValueError, match="no constraints"):
+        solve(constraints={"type": "eq", "fun": np.sum})
+    with pytest.warns(optimize.OptimizeWarning, match="gtoll"):
+        assert solve(numpy_only, options={"gtoll": 1, "maxfun": 52}).nfev == 50
+    with pytest.raises(ZeroDivisionError):
+        solve(lambda x: 1 / 0)
