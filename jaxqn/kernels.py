@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxqn.vectors import PyTree
 
 # From this size on XLA hands reductions to a library, which it cannot call inside a kernel.
-KERNEL_ARRAY_LIMIT = 4096
+_ARRAY_LIMIT = 4096
 # XLA does not promise to keep the attribute, so newer versions go without until they are tested.
 _HINTS_ARE_ON = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
@@ -40,7 +40,7 @@ def unsharded_on_cpu() -> bool:
 
 def _is_small(aval: Any) -> bool:
     size = math.prod(aval.shape)
-    return aval.dtype in _PLAIN_DTYPES and isinstance(size, int) and 0 < size < KERNEL_ARRAY_LIMIT
+    return aval.dtype in _PLAIN_DTYPES and isinstance(size, int) and 0 < size < _ARRAY_LIMIT
 
 
 def _is_plain(jaxpr: Any) -> bool:
@@ -50,23 +50,23 @@ def _is_plain(jaxpr: Any) -> bool:
     return all(map(_is_plain, jax.extend.core.subjaxprs(jaxpr)))
 
 
-def one_kernel(fun: Callable[..., PyTree], *args: PyTree, otherwise: Callable[..., PyTree] | None = None) -> PyTree:
-    """Returns `fun(*args)`, compiled as a single kernel if all in it is small and plain.
+def as_kernel(fun: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree] | None:
+    """Returns `fun` as a single kernel, or None unless all in it is small and plain for such `args`.
 
-    The attribute is the one that XLA puts on small loops by itself. The result must not be
-    batched or differentiated afterwards, since that would add what has not been checked.
-
-    Args:
-        fun: A function of arrays.
-        *args: Its arguments.
-        otherwise: An equivalent of `fun` to call if it does not qualify.
+    The attribute is the one that XLA puts on small loops by itself. A call of the kernel must not
+    be batched or differentiated afterwards, since that would add what has not been checked.
     """
     if not _HINTS_ARE_ON or not all(_is_small(jax.typeof(leaf)) for leaf in jax.tree.leaves(args)):
-        return (otherwise or fun)(*args)
+        return None
     call = jax.jit(functools.partial(_using_every_argument, fun))
     if not _is_plain(call.trace(*args).jaxpr.jaxpr):
-        return (otherwise or fun)(*args)
-    return set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
+        return None
+    return lambda *args: set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
+
+
+def one_kernel(fun: Callable[..., PyTree], *args: PyTree, otherwise: Callable[..., PyTree] | None = None) -> PyTree:
+    """Returns `fun(*args)`, as one kernel if it qualifies and else through the equivalent `otherwise`."""
+    return (as_kernel(fun, *args) or otherwise or fun)(*args)
 
 
 def _using_every_argument(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:

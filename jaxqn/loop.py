@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn import first_step, stopping, vectors
 from jaxqn.box import Box, minimize_model
@@ -100,9 +100,12 @@ class Loop:
         point, direction, monitor = core.point, core.direction, core.progress.monitor
         grad = context.usable(point)
         noise = monitor.rounding(point.value, self.eps)
-        line = Line(point.value, dot(grad, direction), least_step(point.x, direction), noise)
+        length = max_norm(direction)
+        near_resolution = monitor.retrying | monitor.is_short(length, core.progress.x_norm, self.eps)
+        min_step = lax.cond(near_resolution, lambda: least_step(point.x, direction), lambda: jnp.zeros_like(length))
+        line = Line(point.value, dot(grad, direction), min_step, noise)
         origin = Origin(norm(grad), norm(direction), monitor.steps == 0)
-        return begin_search(self.line_search, line, origin, max_norm(direction))
+        return begin_search(self.line_search, line, origin, length)
 
     def trial(self, context: Context, carry: Carry) -> Vector:
         """The next x to evaluate."""

@@ -82,13 +82,15 @@ class DiagonalScaling(InverseScaling):
 
     fits_dense: ClassVar[bool] = False
 
-    def update(self, diagonal: Vector, step: Step, h: Array) -> Vector:
-        """Returns the inverse of the diagonal of BFGS(h/diagonal, s, y)."""
-        spread = dot(step.s, step.s / diagonal)
+    def update(self, diagonal: Vector, step: Step, h: Array, wanted: Array) -> Vector:
+        """Returns the inverse of the diagonal of BFGS(h/diagonal, s, y), if that is `wanted`."""
+        spread, limits = dot(step.s, step.s / diagonal), jnp.finfo(h.dtype)
+        sound = wanted & jnp.isfinite(spread + 1 / spread + h + 1 / h)
 
         def entry(d: Array, s: Array, y: Array) -> Array:
-            # Both shares lie in [0, 1], so that no scale of f can overflow them.
-            lost, gained = s * (s / d) / spread, y * (y * d) / (h * step.sy)
-            return d / (h * jnp.maximum(1 - lost + gained, max(1e-12, step.eps)))
+            # Both shares lie in [0, 1], and are ordered so that no scale of f can overflow them.
+            lost, gained = s * (s * (1 / spread)) / d, y * (1 / (h * step.sy)) * d * y
+            new = d / (h * jnp.maximum(1 - lost + gained, max(1e-12, step.eps)))
+            return jnp.where(sound, jnp.clip(new, limits.tiny, limits.max), d)
 
         return blockwise(entry, diagonal, step.s, step.y)

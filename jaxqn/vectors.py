@@ -123,14 +123,17 @@ def row(rows: Rows, index: Any) -> Vector:
 
 
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
-    """Overwrites one row if `enabled`. Only that row is touched, so XLA works in place."""
+    """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
 
     def write(block: Array, new: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:  # under vmap a select is far cheaper than a scatter
             chosen = (jnp.arange(len(block)) == index) & enabled
             return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
-        new = jnp.where(enabled, new, row(block, index))
-        return lax.dynamic_update_index_in_dim(block, new, index, 0, allow_negative_indices=False)
+
+        def overwrite(_: Array, block: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(block, new, index, 0, allow_negative_indices=False)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), overwrite, block)
 
     return jax.tree.map(write, rows, v)
 

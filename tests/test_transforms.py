@@ -25,7 +25,7 @@ def test_one_loop_with_one_copy_of_the_objective(method):
     traced = jax.make_jaxpr(lambda x: jaxqn.minimize(lambda x: jnp.sum(jnp.tanh(x) ** 2), x, method=method).x)
     names = primitives(traced(START).jaxpr)
     assert (names.count("while"), names.count("tanh")) == (1, 1)
-    assert not {"cond", "sort", "io_callback", "debug_callback", "pure_callback"} & set(names)
+    assert not {"sort", "io_callback", "debug_callback", "pure_callback"} & set(names)
 
 
 def test_warm_starts_in_a_scan(method):
@@ -60,9 +60,9 @@ def shifted(x, shift):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "lbfgs", "bounds": (-3, 0.9)}])
-def test_members_of_a_pooled_batch_are_as_if_alone(options):
+def test_members_of_a_large_batch_are_as_if_alone(options):
     rng = np.random.default_rng(0)
-    starts, shifts = rng.uniform(-2, 2, (301, 2)), rng.uniform(-1, 1, 301)
+    starts, shifts = rng.uniform(-2, 2, (601, 2)), rng.uniform(-1, 1, 601)
     starts[[0, 150]] = np.nan
     starts[7] = -300
 

@@ -128,9 +128,8 @@ class LBFGS(Method):
             return state.scale
         h = dot(step.y, state.scale * initial(step.y)) / step.sy
         if isinstance(self.scaling, DiagonalScaling) and self._learns_diagonal(initial):
-            new = self.scaling.update(initial(state.scale), step, h)
-            new = new if initial.diagonal is None else new / initial.diagonal
-            return vectors.blockwise(lambda d, old: jnp.where(store & (d > 0) & (d < jnp.inf), d, old), new, state.scale)
+            new = self.scaling.update(initial(state.scale), step, h, store)
+            return new if initial.diagonal is None else where(store, new / initial.diagonal, state.scale)
         factor = usable_factor(self.scaling.factor(step.sbs / step.sy, h, state.ring.stored == 0))
         return state.scale * jnp.where(store, factor, 1)
 

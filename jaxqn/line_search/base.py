@@ -15,7 +15,7 @@ class Line(NamedTuple):
 
     value: Array
     slope: Array  # negative
-    min_step: Array  # shorter steps do not change x
+    min_step: Array  # shorter steps do not change x; 0 if the direction is far from that short
     noise: Array  # smaller changes in f are rounding
 
 

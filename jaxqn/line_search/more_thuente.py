@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.checks import check_integer, check_range
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial, check_wolfe_constants, rise, sufficient_decrease
@@ -61,12 +61,14 @@ class MoreThuente(LineSearch):
         return jnp.minimum(jnp.maximum(step, line.min_step), limit), bracket
 
     def judge(self, line: Line, trial: Trial, memory: _Bracket) -> tuple[Array, Array, _Bracket]:
-        best, other, older_width, limit = memory
         decreases = sufficient_decrease(line, trial, self.c1)
         levels = (-abs(trial.slope) if self.strong else trial.slope) >= self.c2 * line.slope
-        blocked = (trial.step >= limit) & (trial.slope < 0)
+        blocked = (trial.step >= memory.limit) & (trial.slope < 0)
         accept = decreases & (blocked | (levels & (trial.number >= self.min_trials)))
+        return accept, *lax.cond(accept, lambda: (trial.step, memory), lambda: self._refine(line, trial, memory, decreases))
 
+    def _refine(self, line: Line, trial: Trial, bracket: _Bracket, decreases: Array) -> tuple[Array, _Bracket]:
+        best, other, older_width, limit = bracket
         here = _End(trial.step, trial.value, trial.slope)
         gain = rise(line, best.value, best.slope, trial.step - best.step, trial)
         higher = ~decreases | (gain > 0)
@@ -89,7 +91,7 @@ class MoreThuente(LineSearch):
         step = jnp.where(width < jnp.inf, best.step + share * span, step)
         collapsed = width <= 2 * line.min_step + 4 * jnp.finfo(width.dtype).eps * best.step
         step = jnp.where(collapsed, 0, jnp.minimum(jnp.maximum(step, line.min_step), limit))
-        return accept, step, _Bracket(best, other, old_width, limit)
+        return step, _Bracket(best, other, old_width, limit)
 
 
 def _cubic_share(rate: Array, near_slope: Array, far_slope: Array, direction: Array) -> tuple[Array, Array]:
