@@ -20,6 +20,10 @@ from jaxqn.secant import Secant
 from jaxqn.step import Request, Step
 from jaxqn.vectors import PyTree, Vector, dot, select, where
 
+# Conjugate pairs save 7% of the evaluations on the large CUTEst set. Once the history is far
+# beyond the cache, their extra passes add a sixth to the time of an iteration.
+_CONJUGATE_UP_TO = 100_000
+
 
 class LimitedState(NamedTuple):
     ring: Ring
@@ -40,6 +44,7 @@ class LBFGS(Method):
         scaling: How H₀ follows the pairs, or None.
         policy: Which pairs stay: a policy or a tuple of them. By default, the newest.
         conjugate: Make each pair conjugate to the one before, where f looks quadratic along both.
+            By default, up to 100,000 variables.
 
     `safeguard`, `line_search` and `initial` are described at `Method`.
     """
@@ -49,7 +54,7 @@ class LBFGS(Method):
     secant: Secant | None = None
     scaling: Scaling | None = DiagonalScaling()
     policy: Policy | tuple[Policy, ...] = ()
-    conjugate: bool = True
+    conjugate: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,11 +105,12 @@ class LBFGS(Method):
         if self._policies:
             state, store, keep = self._make_room(state, step, request.learn)
         scale = where(request.restart, request.scale, self._rescaled(state, step, store, initial))
-        pair = conjugated(step, state.ring) if self.conjugate else Pair(step.s, step.y, step.sy, None)
+        conjugate = vectors.size(step.s) <= _CONJUGATE_UP_TO if self.conjugate is None else self.conjugate
+        pair = conjugated(step, state.ring) if conjugate else Pair(step.s, step.y, step.sy, None)
         ring = state.ring.append(*pair[:3], store)
         ring = ring if keep is None else ring.keep_newest(keep)
         # The form may reuse its products if y comes from the last two gradients and the last pair.
-        follows = step._y_is_difference and not (self.conjugate and self._policies)
+        follows = step._y_is_difference and not (conjugate and self._policies)
         products, h_grad = self.form.direct(state.products, ring, Arrival(pair, store, follows), step.grad, lambda v: scale * initial(v))
         return state._replace(ring=ring, products=products, scale=scale), -h_grad
 
