@@ -52,11 +52,15 @@ def minimize_batch(
     if len(in_axes) != len(operands) or any(axis not in (0, None) for axis in in_axes):
         raise ValueError(f"in_axes must hold 0 or None for x0 and for each of the {len(args)} args, not {in_axes}.")
     mapped, mapped_skeleton = split([part if axis == 0 else None for part, axis in zip(operands, in_axes, strict=True)])
-    shared, shared_skeleton = split((fun, [None if axis == 0 else part for part, axis in zip(operands, in_axes, strict=True)], options))
+    shared, shared_skeleton = split(
+        (fun, [None if axis == 0 else part for part, axis in zip(operands, in_axes, strict=True)], options)
+    )
     sizes = {np.shape(leaf)[:1] for leaf in mapped}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         shapes = [np.shape(leaf) for leaf in mapped]
-        raise ValueError(f"The batched arrays need one common, non-empty first axis, but have shapes {shapes}. See in_axes.")
+        raise ValueError(
+            f"The batched arrays need one common, non-empty first axis, but have shapes {shapes}. See in_axes."
+        )
     ((size,),) = sizes
     task = _Task(mapped_skeleton, shared_skeleton, in_axes)
     devices = tuple(jax.devices() if devices is None else devices)
@@ -116,7 +120,9 @@ def _padded(leaf: Array, shares: int) -> Array:
 
 def _on_devices(task: _Task, devices: tuple[Any, ...], mapped: list[Array], shared: list[Array]) -> _Solved:
     mesh, size = jax.sharding.Mesh(np.array(devices), ("problems",)), len(mapped[0])
-    mapped = jax.device_put([_padded(leaf, len(devices)) for leaf in mapped], jax.NamedSharding(mesh, jax.P("problems")))
+    mapped = jax.device_put(
+        [_padded(leaf, len(devices)) for leaf in mapped], jax.NamedSharding(mesh, jax.P("problems"))
+    )
     solved = _solve_shares(task, mesh, mapped, jax.device_put(shared, jax.NamedSharding(mesh, jax.P())))
     return solved if size % len(devices) == 0 else _joined([solved], size)
 

@@ -33,8 +33,10 @@ def _sides(bounds: Any, size: int) -> Bounds:
         return Bounds(bounds.lb, bounds.ub)
     is_two = isinstance(bounds, tuple | list) and len(bounds) == 2
     # With two variables, a pair for each looks just like (lower, upper).
-    could_be_pairs = is_two and size == 2 and (
-        all(map(_is_pair, bounds)) or (isinstance(bounds, list) and all(np.shape(b) == (2,) for b in bounds))
+    could_be_pairs = (
+        is_two
+        and size == 2
+        and (all(map(_is_pair, bounds)) or (isinstance(bounds, list) and all(np.shape(b) == (2,) for b in bounds)))
     )
     if not is_two or could_be_pairs:
         raise ValueError(
@@ -50,12 +52,16 @@ def _side(name: str, side: PyTree, absent: float, layout: Layout) -> list[Any]:
         side = [absent if end is None else end for end in side]
         side = jnp.asarray(side) if is_traced(side) or not is_flat_list(side) else np.asarray(side, float)
     entries = broadcast_prefix(f"The {name} bound", side, like_x)
-    entries = [absent if end is None else end for end, is_variable in zip(entries, layout.mask, strict=True) if is_variable]
+    entries = [
+        absent if end is None else end for end, is_variable in zip(entries, layout.mask, strict=True) if is_variable
+    ]
     for end, leaf in zip(entries, layout.leaves, strict=True):
         if not is_numeric(end) or jnp.iscomplexobj(end):
             raise TypeError(f"The {name} bound must hold real numbers or None, not {end!r}.")
         shape = np.shape(end)
-        if len(shape) > len(leaf.shape) or any(a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1], strict=False)):
+        if len(shape) > len(leaf.shape) or any(
+            a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1], strict=False)
+        ):
             raise ValueError(f"The {name} bound has shape {shape} where x0 has shape {leaf.shape}.")
     return entries
 

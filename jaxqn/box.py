@@ -21,7 +21,10 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, bounds: Bounds, layout: Layout, variables: list[Array]) -> "Box":
         sides = [representable(*ends) for ends in zip(*bounds, layout.leaves, strict=True)]
-        spread = ([jnp.zeros_like(v) + end for v, end in zip(variables, side, strict=True)] for side in zip(*sides, strict=True))
+        spread = (
+            [jnp.zeros_like(v) + end for v, end in zip(variables, side, strict=True)]
+            for side in zip(*sides, strict=True)
+        )
         return cls(*map(layout.pack, spread))
 
     @property
@@ -65,9 +68,7 @@ class Box(NamedTuple):
 FaceSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
 
 
-def minimize_model(
-    box: Box, x: Vector, grad: Vector, solve: FaceSolver, wanted: Array
-) -> tuple[Vector, Array]:
+def minimize_model(box: Box, x: Vector, grad: Vector, solve: FaceSolver, wanted: Array) -> tuple[Vector, Array]:
     """Returns a feasible descent step d towards the model's minimum in the box, and dᵀBd.
 
     A primal-dual active set iteration: minimize with some variables held on their bounds, hold

@@ -70,7 +70,12 @@ class Controller:
         judged, outcome = judge_trial(self.line_search, search, trial.value, trial.slope, runaway)
         take = outcome.moved | opening
         here = trial.value, trial.grad_norm, trial.x_norm
-        move = Move(length, search.direction_norm, line.value, *select(take, here, (line.value, progress.grad_norm, progress.x_norm)))
+        move = Move(
+            length,
+            search.direction_norm,
+            line.value,
+            *select(take, here, (line.value, progress.grad_norm, progress.x_norm)),
+        )
 
         monitor = self._after_trial(before, search, trial, move)
         # What looked like a rise in f was noise, so the search starts again, the wiser.
@@ -105,7 +110,9 @@ class Controller:
         """Learns from any trial about the noise in f and the slopes near x."""
         line = search.line
         unexplained = abs(trial.value - line.value) - 2 * search.step * jnp.maximum(abs(trial.slope), abs(line.slope))
-        is_noise = monitor.is_short(move.length, move.x_norm, self.eps) & (unexplained > line.noise) & (unexplained < jnp.inf)
+        is_noise = (
+            monitor.is_short(move.length, move.x_norm, self.eps) & (unexplained > line.noise) & (unexplained < jnp.inf)
+        )
         return monitor._replace(
             value_scale=jnp.fmax(monitor.value_scale, abs(move.value)),
             grad_scale=jnp.fmax(monitor.grad_scale, move.grad_norm),

@@ -30,7 +30,9 @@ def with_units(scale: Array, x: Vector, grad: Vector, wanted: Array) -> Vector:
         size = blockwise(lambda a: jnp.where(a == 0, largest, abs(a)), x)
         relative = size * grad
         diagonal = size * (size * usable_factor(FIRST_LENGTH / max_norm(relative)))
-        differ = (_evenness(relative) > _EVENNESS_GAIN * _evenness(grad)) & jnp.isfinite(total(diagonal) + total(1 / diagonal))
+        differ = (_evenness(relative) > _EVENNESS_GAIN * _evenness(grad)) & jnp.isfinite(
+            total(diagonal) + total(1 / diagonal)
+        )
         return where(differ, diagonal, scale)
 
     return lax.cond(wanted, choose, lambda: blockwise(lambda a: jnp.full_like(a, scale), x))

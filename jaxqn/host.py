@@ -58,7 +58,9 @@ class HostSolve:
     def multiply(self, columns: np.ndarray) -> np.ndarray:
         """The inverse Hessian times a matrix."""
         with jax.enable_x64(True):
-            return np.array(_multiply(self._method, self.core.curvature, self._context.initial, np.asarray(columns, float)))
+            return np.array(
+                _multiply(self._method, self.core.curvature, self._context.initial, np.asarray(columns, float))
+            )
 
 
 @functools.partial(jax.jit, static_argnums=0)

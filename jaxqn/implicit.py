@@ -76,7 +76,7 @@ class Sensitivity:
         if self.objective.gradient != "forward":
             return lambda tangent: jax.jvp(evaluate, (at,), (tangent,))[1]
         # Such an objective cannot be transposed, but its Jacobian as a matrix can.
-        layout, variables, _ = describe(at)
+        layout, _variables, _ = describe(at)
         flat = layout.flattened()
 
         def column(unit: Array) -> PyTree:
@@ -123,7 +123,9 @@ class Sensitivity:
 
         return lax.custom_linear_solve(on_free(lambda v: hessian(v) + options.ridge * v), b, solve, symmetric=True)
 
-    def tangent(self, found: Found, point: Point, params: list[Array], params_dot: list[Any], box: Box | None, box_dot: Any) -> Point:
+    def tangent(
+        self, found: Found, point: Point, params: list[Array], params_dot: list[Any], box: Box | None, box_dot: Any
+    ) -> Point:
         moving = [i for i, tangent in enumerate(params_dot) if not isinstance(tangent, SymbolicZero)]
         poison = jnp.where(found.meaningful, 1, jnp.nan)
         theta = tuple(params[i] for i in moving)
@@ -138,8 +140,12 @@ class Sensitivity:
         if box is not None:
             sides = box.binding(found.point.x, found.point.grad)
             held = blockwise(lambda side: side != 0, sides)
-            ends = jax.tree.map(lambda t, like: jnp.zeros_like(like) if isinstance(t, SymbolicZero) else t, box_dot, box)
-            carried = blockwise(lambda side, low, high: jnp.where(side < 0, low, jnp.where(side > 0, high, 0)), sides, *ends)
+            ends = jax.tree.map(
+                lambda t, like: jnp.zeros_like(like) if isinstance(t, SymbolicZero) else t, box_dot, box
+            )
+            carried = blockwise(
+                lambda side, low, high: jnp.where(side < 0, low, jnp.where(side > 0, high, 0)), sides, *ends
+            )
 
         along = self._linearize(lambda both: evaluate(*both), (point.x, theta))
         # Without moving the free variables. For f that is the whole derivative: g is zero on them.

@@ -24,11 +24,73 @@ _ARRAY_LIMIT = 4096
 _HINTS_ARE_ON = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = frozenset(
-    """abs add add_any and atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy
-    cos custom_jvp_call div dynamic_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le log
-    log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rev rsqrt select_n sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor""".split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "atan2",
+        "broadcast_in_dim",
+        "ceil",
+        "clamp",
+        "concatenate",
+        "cond",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "custom_jvp_call",
+        "div",
+        "dynamic_slice",
+        "eq",
+        "exp",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jit",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "pow",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_sum",
+        "rem",
+        "reshape",
+        "rev",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tanh",
+        "transpose",
+        "unstack",
+        "while",
+        "xor",
+    ]
 )
 
 
@@ -45,7 +107,9 @@ def _is_small(aval: Any) -> bool:
 
 def _is_plain(jaxpr: Any) -> bool:
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name not in _PLAIN_PRIMITIVES or not all(_is_small(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+        if eqn.primitive.name not in _PLAIN_PRIMITIVES or not all(
+            _is_small(var.aval) for var in (*eqn.invars, *eqn.outvars)
+        ):
             return False
     return all(map(_is_plain, jax.extend.core.subjaxprs(jaxpr)))
 
@@ -77,7 +141,9 @@ def _using_every_argument(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """
     leaves = jax.tree.leaves(args)
     firsts = (lax.slice(leaf, (0,) * leaf.ndim, (1,) * leaf.ndim) if leaf.ndim else leaf for leaf in leaves)
-    mix = lax.sqrt(functools.reduce(lax.add, (lax.convert_element_type(lax.reshape(a, ()), jnp.float32) for a in firsts)))
+    mix = lax.sqrt(
+        functools.reduce(lax.add, (lax.convert_element_type(lax.reshape(a, ()), jnp.float32) for a in firsts))
+    )
     never = (mix != mix) & (mix > 0)
     return jax.tree.map(lambda leaf: lax.select(never, lax.full_like(leaf, 0), leaf), fun(*args))
 

@@ -91,7 +91,9 @@ class Loop:
             monitor = earlier.progress.monitor._replace(horizon=monitor.horizon)
         zero, count = jnp.zeros_like(point.value), jnp.int32(0)
         progress = Progress(monitor, zero, zero, status, count, count)
-        core = Core(point, None if self.line_search.monotone else point, vectors.full_like(x, 0), zero, curvature, progress)
+        core = Core(
+            point, None if self.line_search.monotone else point, vectors.full_like(x, 0), zero, curvature, progress
+        )
         search = begin_search(self.line_search, Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0), zero)
         return Carry(core, search, Records.empty(self.trace_length, zero.dtype) if self.trace_length else None)
 
@@ -145,7 +147,9 @@ class Loop:
     def _controller(self, context: Context) -> Controller:
         length = first_step.FIRST_LENGTH if context.box is None else first_step.FIRST_LENGTH_IN_BOX
         scales = self.method._scales_first_step(context.initial)
-        return Controller(self.line_search, self.eps, length if scales else None, self.method._starts_by_restart(context.initial))
+        return Controller(
+            self.line_search, self.eps, length if scales else None, self.method._starts_by_restart(context.initial)
+        )
 
     def _step(self, context: Context, core: Core, point: Point, alpha: Array) -> Step:
         old, box = core.point, context.box

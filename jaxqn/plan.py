@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -78,7 +77,9 @@ class Plan:
         trial = self.objective(self.loop.trial(context, carry), inputs.params)
         return vary_like(self.loop.hinted_digest(context, carry, trial, call), inputs.variables)
 
-    def advance(self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly) -> Carry:
+    def advance(
+        self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly
+    ) -> Carry:
         """Runs to the end, or until that many iterations are done."""
 
         def goes_on(carry: Carry) -> Array:
@@ -104,11 +105,15 @@ class Plan:
         lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
         meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
         found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful)
-        point = Sensitivity(self.objective, self.loop.method, self.implicit).attach(found, inputs.params, self._box(inputs))
+        point = Sensitivity(self.objective, self.loop.method, self.implicit).attach(
+            found, inputs.params, self._box(inputs)
+        )
         unpack = self.objective.layout.unpack
         grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
         core = core._replace(progress=core.progress._replace(nfev=nfev))
-        return Answer(unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), core, records, self.stamp())
+        return Answer(
+            unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), core, records, self.stamp()
+        )
 
     def stamp(self) -> tuple[Array, Array]:
         return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(self.loop.method))

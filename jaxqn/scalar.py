@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -40,7 +39,14 @@ class _Carry(NamedTuple):
 
 
 def minimize_scalar(
-    fun: Callable[..., Any], x0: Any, x1: Any, args: Any = (), *, method: str = "yuan", gtol: Any = None, maxiter: Any = 100
+    fun: Callable[..., Any],
+    x0: Any,
+    x1: Any,
+    args: Any = (),
+    *,
+    method: str = "yuan",
+    gtol: Any = None,
+    maxiter: Any = 100,
 ) -> ScalarResult:
     """Minimizes a function of one variable by x₊ = x − f′/c, from two starts near a minimum.
 
@@ -68,12 +74,16 @@ def minimize_scalar(
         raise ValueError("x0 and x1 must be real scalars. For more variables use jaxqn.minimize.")
     if not is_traced((x0, x1)) and x0 == x1:
         raise ValueError("x0 and x1 must differ: the first curvature comes from their difference.")
-    objective, params = trace_objective(fun, layout, variables, [], args if type(args) is tuple else (args,), False, None)
+    objective, params = trace_objective(
+        fun, layout, variables, [], args if type(args) is tuple else (args,), False, None
+    )
     solve = objective.program.jit(_solve, objective, method == "yuan")
     return solve(layout.pack(variables), layout.pack([x1]), params, limits)
 
 
-def _solve(objective: Objective, uses_values: bool, x0: Array, x1: Array, params: list[Array], limits: stopping.Limits) -> ScalarResult:
+def _solve(
+    objective: Objective, uses_values: bool, x0: Array, x1: Array, params: list[Array], limits: stopping.Limits
+) -> ScalarResult:
     x0, x1, constants, limits = lax.stop_gradient((x0, x1, params, limits))
     eps = objective.eps
 
@@ -106,4 +116,6 @@ def _solve(objective: Objective, uses_values: bool, x0: Array, x1: Array, params
     found = Found(end.best, (), Initial(), end.status != int(Status.NON_FINITE))
     point = Sensitivity(objective, Method(), Implicit(solver="direct")).attach(found, params, None)
     (x,), (slope,) = objective.layout.unpack(point.x), objective.layout.unpack(point.grad)
-    return ScalarResult(x, point.value, slope, is_success(end.status), end.status, jnp.maximum(end.nfev - 2, 0), end.nfev)
+    return ScalarResult(
+        x, point.value, slope, is_success(end.status), end.status, jnp.maximum(end.nfev - 2, 0), end.nfev
+    )

@@ -48,7 +48,9 @@ def _strong_dtype(leaf: PyTree, like: Array) -> jnp.dtype:
     return like.dtype if isinstance(leaf, float) else jnp.result_type(leaf)
 
 
-def judge_trial(line_search: LineSearch, search: Search, value: Array, slope: Array, runaway: Array) -> tuple[Search, Outcome]:
+def judge_trial(
+    line_search: LineSearch, search: Search, value: Array, slope: Array, runaway: Array
+) -> tuple[Search, Outcome]:
     """Takes in the trial at `search.step`. A `runaway` trial is accepted whatever the search says."""
     line, step = search.line, search.step
     finite = jnp.isfinite(value) & jnp.isfinite(slope) & (step > 0)

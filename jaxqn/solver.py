@@ -91,7 +91,9 @@ class Solver:
         layout, variables, fixed = describe(x0, self.frozen)
         method = self._choose(layout.size, state)
         layout = layout.flattened() if method.is_dense else layout
-        plan, inputs = self._plan(method, layout, variables, fixed, args, make_initial(method.initial, layout, variables))
+        plan, inputs = self._plan(
+            method, layout, variables, fixed, args, make_initial(method.initial, layout, variables)
+        )
         if state is not None:
             earlier = adopt(state, method, layout, lambda: plan.compiled(Plan.start).eval_shape(inputs).core)
             inputs = inputs._replace(earlier=earlier)
@@ -99,7 +101,13 @@ class Solver:
         return plan, inputs, fixed
 
     def _plan(
-        self, method: Method, layout: Layout, variables: list[Array], fixed: list[Any], args: tuple[Any, ...], initial: Initial
+        self,
+        method: Method,
+        layout: Layout,
+        variables: list[Array],
+        fixed: list[Any],
+        args: tuple[Any, ...],
+        initial: Initial,
     ) -> tuple[Plan, Inputs]:
         bounds, limits = read_bounds(self.bounds, layout), self._limits()
         method._check_bounds(bounds, initial)

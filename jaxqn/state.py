@@ -92,7 +92,9 @@ def checksum(method: Method) -> int:
 
 
 def _by_name(tree: PyTree) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def stores_like(state: Any, method: Method) -> bool:

@@ -27,7 +27,9 @@ class Limits(NamedTuple):
 
 def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any) -> Limits:
     """Checks the options as far as they are concrete."""
-    given = Limits(gtol, ftol, xtol, DEFAULT_MAXITER if maxiter is None else maxiter, _NO_LIMIT if maxfev is None else maxfev)
+    given = Limits(
+        gtol, ftol, xtol, DEFAULT_MAXITER if maxiter is None else maxiter, _NO_LIMIT if maxfev is None else maxfev
+    )
     checked = []
     for name, value, least in zip(Limits._fields, given, (0, 0, 0, 0, 1), strict=True):
         if value is not None and (not is_numeric(value) or np.ndim(value) or jnp.iscomplexobj(value)):
@@ -133,7 +135,9 @@ def tolerance_cases(limits: Limits, monitor: Monitor, move: Move, regular: Array
     return cases
 
 
-def stall_cases(limits: Limits, monitor: Monitor, stalled: Array, grad_norm: Array, worst: Array, eps: float) -> list[tuple[Any, Status]]:
+def stall_cases(
+    limits: Limits, monitor: Monitor, stalled: Array, grad_norm: Array, worst: Array, eps: float
+) -> list[tuple[Any, Status]]:
     """Why not even steepest descent gets any further. `worst` is f at its last trial.
 
     At a minimum the slope is tiny beside the slopes around it. At a kink, at the edge of the

@@ -79,6 +79,10 @@ class Trace:
         for ax, label, column in zip(axes, ("f", "max |gradient|"), (self.fun, self.grad_norm), strict=True):
             lines = np.asarray(column).reshape(-1, column.shape[-1]).T
             ax.plot(lines, **style)
-            ax.set(xlabel="iteration", ylabel=label, yscale="log" if (lines > 0).any() and not (lines < 0).any() else "linear")
+            ax.set(
+                xlabel="iteration",
+                ylabel=label,
+                yscale="log" if (lines > 0).any() and not (lines < 0).any() else "linear",
+            )
             ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         return axes[0].figure

@@ -67,7 +67,9 @@ class _Watcher:
                 self._draw(report)
             for member in np.ndindex(stop.shape):
                 if self._callback is not None and np.asarray(report.stepped)[member]:
-                    stop[member] = self._call(jax.tree.map(lambda leaf, i=member: leaf[i], report) if member else report)
+                    stop[member] = self._call(
+                        jax.tree.map(lambda leaf, i=member: leaf[i], report) if member else report
+                    )
         except KeyboardInterrupt:
             stop[...] = True
         if np.all(stop | (np.asarray(report.progress.status) != Status.RUNNING)):
@@ -78,7 +80,12 @@ class _Watcher:
         assert self._callback is not None
         variables, fixed, grad, aux = report.arrays
         layout, progress = self._objective.layout, report.progress
-        trees = layout.build(variables, fixed), report.value, layout.build_variables(grad), self._objective.aux_skeleton.fill(aux)
+        trees = (
+            layout.build(variables, fixed),
+            report.value,
+            layout.build_variables(grad),
+            self._objective.aux_skeleton.fill(aux),
+        )
         try:
             answer = self._callback(Iterate(*trees, progress.grad_norm, progress.nit, progress.nfev))
         except StopIteration:

@@ -40,7 +40,16 @@ def test_a_step_minimizes_the_model_and_is_no_clipped_step(kind):
     hessian, x0, grad = np.linalg.inv(warm.hess_inv.todense()), np.zeros(8), -b
     root = np.linalg.cholesky(hessian).T
     exact = scipy.optimize.lsq_linear(root, -np.linalg.solve(root.T, grad), (-0.1, 0.1), "bvls").x
-    step = jaxqn.minimize(quadratic, x0, (a, b), method=kind(), bounds=(-0.1, 0.1), state=warm.state, maxiter=1, line_search=jaxqn.FixedStep()).x
+    step = jaxqn.minimize(
+        quadratic,
+        x0,
+        (a, b),
+        method=kind(),
+        bounds=(-0.1, 0.1),
+        state=warm.state,
+        maxiter=1,
+        line_search=jaxqn.FixedStep(),
+    ).x
     assert_allclose(step, exact, atol=1e-10)
     assert abs(step - np.clip(-np.linalg.solve(hessian, grad), -0.1, 0.1)).max() > 1e-3
 
@@ -50,7 +59,10 @@ def test_pytree_prefixes_with_one_sided_and_equal_bounds(method):
         return sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(p))
 
     x0 = {"free": np.zeros(70), "held": 0.0, "pair": (np.zeros(2, np.float32), 9.0)}
-    bounds = {"free": None, "held": 0.3, "pair": (None, 3)}, {"free": None, "held": 0.3, "pair": (np.array([0.1, 5]), None)}
+    bounds = (
+        {"free": None, "held": 0.3, "pair": (None, 3)},
+        {"free": None, "held": 0.3, "pair": (np.array([0.1, 5]), None)},
+    )
     result = jaxqn.minimize(fun, x0, method=method, bounds=bounds)
     assert result.success and result.x["held"] == 0.3 and result.x["pair"][1] == 3
     assert result.x["pair"][0][0] == np.nextafter(np.float32(0.1), np.float32(0))  # float32(0.1) is above 0.1

@@ -21,7 +21,10 @@ def split_bowl(x):
 @pytest.mark.parametrize("name", jaxqn.methods())
 def test_solves_a_batch_of_pytrees_in_float32(name):
     """float64 runs of each method are in the tests against the dense oracles."""
-    starts = {"big": np.float32([0, 1])[:, None, None] * np.ones((8, 8), np.float32), "small": np.zeros((2, 6), np.float32)}
+    starts = {
+        "big": np.float32([0, 1])[:, None, None] * np.ones((8, 8), np.float32),
+        "small": np.zeros((2, 6), np.float32),
+    }
     result = jax.jit(jax.vmap(lambda x0: jaxqn.minimize(split_bowl, x0, method=name.upper(), gtol=1e-4)))(starts)
     assert result.success.all()
     assert {leaf.dtype for leaf in jax.tree.leaves(result) if leaf.dtype.kind == "f"} == {np.dtype(np.float32)}

@@ -37,7 +37,9 @@ def test_version_1_opens_whole(name):
     expected = saved.pop("h_times_x")
     template = jax.eval_shape(jaxqn.Solver(loss, name).init, X0)
     leaves = named_leaves(template)
-    assert {key: (a.shape, a.dtype) for key, a in leaves.items()} == {key: (a.shape, a.dtype) for key, a in saved.items()}
+    assert {key: (a.shape, a.dtype) for key, a in leaves.items()} == {
+        key: (a.shape, a.dtype) for key, a in saved.items()
+    }
     state = jax.tree.structure(template).unflatten(saved[key] for key in leaves)
     resumed = jaxqn.minimize(loss, state.x, method=name, state=state, maxiter=0)
     assert_allclose((resumed.hess_inv @ X0)["w"], expected, rtol=1e-8)

@@ -11,7 +11,9 @@ pytestmark = pytest.mark.slow
 
 
 def test_four_devices():
-    assert " passed" in run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/programs/on_four_devices.py", devices=4)
+    assert " passed" in run_python(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/programs/on_four_devices.py", devices=4
+    )
 
 
 def test_two_processes():

@@ -189,7 +189,9 @@ def test_derivatives_through_a_closure(method):
 def test_derivative_at_a_bound(method):
     @jax.jit
     def slopes(t, u):
-        return jax.grad(lambda t, u: jaxqn.minimize(lambda x: (x - t) ** 2, 0.5, method=method, bounds=(0, u)).x, (0, 1))(t, u)
+        return jax.grad(
+            lambda t, u: jaxqn.minimize(lambda x: (x - t) ** 2, 0.5, method=method, bounds=(0, u)).x, (0, 1)
+        )(t, u)
 
     assert_allclose(slopes(0.4, 1.0), (1, 0))
     assert_allclose(slopes(3.0, 1.0), (0, 1))

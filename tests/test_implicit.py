@@ -41,10 +41,14 @@ def test_ridge_regression(transform, solver):
     chex.assert_trees_all_close(ours, exact, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["lbfgs", "bfgsH", "bfgsRS", "bfgsZ", "sr1", "bfgsopt", "cg", "shanno", "kolda13", "ldfp"])
+@pytest.mark.parametrize(
+    "name", ["lbfgs", "bfgsH", "bfgsRS", "bfgsZ", "sr1", "bfgsopt", "cg", "shanno", "kolda13", "ldfp"]
+)
 def test_every_family_preconditions_in_float32_under_vmap(name):
     def first_weight(penalty):
-        return ridge_solved(penalty, TARGET.astype(np.float32), np.float32, method=name, implicit=jaxqn.Implicit(solver="cg"))[0][0]
+        return ridge_solved(
+            penalty, TARGET.astype(np.float32), np.float32, method=name, implicit=jaxqn.Implicit(solver="cg")
+        )[0][0]
 
     penalties = np.float32([0.5, 3])
     exact = jax.vmap(jax.grad(lambda penalty: ridge_exact(penalty, TARGET)[0][0]))(penalties)
@@ -55,7 +59,10 @@ def test_second_order_on_a_complex_pytree_with_closed_over_values():
     @jax.jit
     def solve(t, c):
         def fun(p):
-            return jnp.sum(abs(p["z"] - c * p["r"]) ** 2 + abs(p["z"] ** 2) ** 2) + jnp.cosh(p["r"] - t), {"n": jnp.int32(3), "z": p["z"] * t}
+            return jnp.sum(abs(p["z"] - c * p["r"]) ** 2 + abs(p["z"] ** 2) ** 2) + jnp.cosh(p["r"] - t), {
+                "n": jnp.int32(3),
+                "z": p["z"] * t,
+            }
 
         result = jaxqn.minimize(fun, {"z": jnp.ones(2, complex), "r": 0.0}, has_aux=True)
         return result.x, result.fun, result.aux["z"]
@@ -98,7 +105,9 @@ def test_start_and_state_have_zero_derivative():
 
 def test_gradient_of_the_value_needs_no_linear_solve():
     def names(index):
-        return primitives(jax.make_jaxpr(jax.grad(lambda penalty: ridge_solved(penalty, TARGET)[index].sum()))(0.7).jaxpr)
+        return primitives(
+            jax.make_jaxpr(jax.grad(lambda penalty: ridge_solved(penalty, TARGET)[index].sum()))(0.7).jaxpr
+        )
 
     assert "custom_linear_solve" in names(0) and "custom_linear_solve" not in names(1)
 
@@ -107,7 +116,9 @@ def test_gradient_of_the_value_needs_no_linear_solve():
 def test_singular_hessian_gives_nan_unless_there_is_a_ridge(solver):
     def slopes(**options):
         def solve(t):
-            result = jaxqn.minimize(lambda x: (x.sum() - t) ** 2 + t, np.zeros(2), implicit=jaxqn.Implicit(solver=solver, **options))
+            result = jaxqn.minimize(
+                lambda x: (x.sum() - t) ** 2 + t, np.zeros(2), implicit=jaxqn.Implicit(solver=solver, **options)
+            )
             return jnp.array([result.x[0], result.fun])
 
         return jax.jit(jax.jacrev(solve))(1.0)
@@ -152,8 +163,16 @@ def test_other_sources_of_the_gradient():
 def test_memory_at_a_million_variables_does_not_grow_with_the_iterations():
     def peak(maxiter):
         def outer(w):
-            return jaxqn.minimize(lambda x: jnp.sum(w * (x - 1) ** 2 + x**4), jnp.zeros_like(w), maxiter=maxiter).x.sum()
+            return jaxqn.minimize(
+                lambda x: jnp.sum(w * (x - 1) ** 2 + x**4), jnp.zeros_like(w), maxiter=maxiter
+            ).x.sum()
 
-        return jax.jit(jax.grad(outer)).lower(jax.ShapeDtypeStruct((10**6,), float)).compile().memory_analysis().temp_size_in_bytes
+        return (
+            jax.jit(jax.grad(outer))
+            .lower(jax.ShapeDtypeStruct((10**6,), float))
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
 
     assert peak(10) == peak(10_000) < 8 * 45 * 10**6

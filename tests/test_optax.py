@@ -56,13 +56,20 @@ def test_state_describes_the_new_parameters():
     chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(opt.init, params), first)
     assert (optax.tree.get(first, "count"), optax.tree.get(first, "value")) == (0, np.inf)
     params, state = train(opt, fun, params, 3)
-    chex.assert_trees_all_close((optax.tree.get(state, "value"), optax.tree.get(state, "grad")), jax.value_and_grad(fun)(params), rtol=1e-4, atol=1e-7)
+    chex.assert_trees_all_close(
+        (optax.tree.get(state, "value"), optax.tree.get(state, "grad")),
+        jax.value_and_grad(fun)(params),
+        rtol=1e-4,
+        atol=1e-7,
+    )
     chex.assert_trees_all_equal_dtypes(optax.tree.get(state, "grad"), params)
 
 
 def test_steps_after_convergence_without_a_search():
     schedule = optax.linear_schedule(0.5, 1.0, 5)
-    params, state = train(jaxqn.optax.lbfgs(schedule, linesearch=None), lambda x: jnp.arange(1, 4) @ x**2, np.ones(3), 500)
+    params, state = train(
+        jaxqn.optax.lbfgs(schedule, linesearch=None), lambda x: jnp.arange(1, 4) @ x**2, np.ones(3), 500
+    )
     assert_allclose(params, 0, atol=1e-30)
     chex.assert_tree_all_finite(state.memory)
     assert optax.tree.get(state, "count") == 500
@@ -82,8 +89,17 @@ def test_pairs_come_from_the_parameters_whatever_changed_the_step(name):
 
 def test_masked():
     mask = {"a": True, "b": False}
-    opt = optax.chain(optax.masked(jaxqn.optax.lbfgs(linesearch=None), mask), optax.masked(optax.set_to_zero(), {"a": False, "b": True}))
-    params, _ = train(opt, lambda p: jnp.sum((p["a"] - p["b"]) ** 2 * np.arange(1, 3)), {"a": np.zeros(2), "b": np.array([1.0, 2])}, 30, cached=False)
+    opt = optax.chain(
+        optax.masked(jaxqn.optax.lbfgs(linesearch=None), mask),
+        optax.masked(optax.set_to_zero(), {"a": False, "b": True}),
+    )
+    params, _ = train(
+        opt,
+        lambda p: jnp.sum((p["a"] - p["b"]) ** 2 * np.arange(1, 3)),
+        {"a": np.zeros(2), "b": np.array([1.0, 2])},
+        30,
+        cached=False,
+    )
     chex.assert_trees_all_close(params, {"a": np.array([1.0, 2]), "b": np.array([1.0, 2])})
 
 

@@ -14,11 +14,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from tests.support import START, random_spd, rosenbrock
 
-TARGET = {"a": np.linspace(0, 1, 80, dtype=np.float32).reshape(8, 10), "b": (1.5, np.array([1 + 2j, -1j], np.complex64))}
+TARGET = {
+    "a": np.linspace(0, 1, 80, dtype=np.float32).reshape(8, 10),
+    "b": (1.5, np.array([1 + 2j, -1j], np.complex64)),
+}
 
 
 def distance(x):
-    return sum(jnp.sum((i + 1) * abs(a - b) ** 2) for i, (a, b) in enumerate(zip(*map(jax.tree.leaves, (x, TARGET)), strict=True)))
+    return sum(
+        jnp.sum((i + 1) * abs(a - b) ** 2)
+        for i, (a, b) in enumerate(zip(*map(jax.tree.leaves, (x, TARGET)), strict=True))
+    )
 
 
 def test_mixed_dtypes_and_shapes(method):
@@ -116,7 +122,12 @@ def test_equinox_model_with_a_frozen_layer():
 
 def test_flax_model_keeps_its_statistics():
     rngs = nnx.Rngs(0)
-    model = nnx.Sequential(nnx.Linear(1, 3, rngs=rngs), nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.5, rngs=rngs), nnx.Linear(3, 1, rngs=rngs))
+    model = nnx.Sequential(
+        nnx.Linear(1, 3, rngs=rngs),
+        nnx.BatchNorm(3, rngs=rngs),
+        nnx.Dropout(0.5, rngs=rngs),
+        nnx.Linear(3, 1, rngs=rngs),
+    )
     model.eval()
 
     def loss(model):
@@ -131,7 +142,9 @@ def test_flax_model_keeps_its_statistics():
 
 
 def test_frozen_by_prefix():
-    result = jaxqn.minimize(lambda p: (p["a"] + p["b"][0] - 3) ** 2, {"a": 0.0, "b": (1.0,)}, frozen={"a": False, "b": True})
+    result = jaxqn.minimize(
+        lambda p: (p["a"] + p["b"][0] - 3) ** 2, {"a": 0.0, "b": (1.0,)}, frozen={"a": False, "b": True}
+    )
     assert result.x == {"a": 2, "b": (1.0,)}
 
 
@@ -140,7 +153,14 @@ def test_frozen_by_prefix():
 def test_exact_initial_inverse_hessian_takes_one_step(kind, form):
     a = {"number": 4 * np.eye(3), "diagonal": np.diag([1, 1e2, 1e4])}.get(form, random_spd(0, 3, 1e4))
     inverse = np.linalg.inv(a)
-    initial = {"number": 0.25, "diagonal": {"w": np.diag(inverse)}, "matrix": inverse, "function": lambda v: {"w": inverse @ v["w"]}}[form]
-    result = jaxqn.minimize(lambda x: 0.5 * x["w"] @ a @ x["w"], {"w": np.ones(3)}, method=kind(initial=initial), gtol=1e-8)
+    initial = {
+        "number": 0.25,
+        "diagonal": {"w": np.diag(inverse)},
+        "matrix": inverse,
+        "function": lambda v: {"w": inverse @ v["w"]},
+    }[form]
+    result = jaxqn.minimize(
+        lambda x: 0.5 * x["w"] @ a @ x["w"], {"w": np.ones(3)}, method=kind(initial=initial), gtol=1e-8
+    )
     assert (result.success, result.nit, result.nfev) == (True, 1, 2)
     assert_allclose(result.hess_inv.todense(), inverse, atol=1e-9)

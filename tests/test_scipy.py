@@ -27,7 +27,16 @@ def test_stands_in_for_the_minimize_of_jax():
 
 
 def test_options_of_the_minimize_of_jax():
-    options = {"maxiter": 4, "maxcor": 3, "maxls": 9, "ftol": 1e-12, "maxfun": 50, "maxgrad": 50, "norm": 2, "gtol": 1e-3}
+    options = {
+        "maxiter": 4,
+        "maxcor": 3,
+        "maxls": 9,
+        "ftol": 1e-12,
+        "maxfun": 50,
+        "maxgrad": 50,
+        "norm": 2,
+        "gtol": 1e-3,
+    }
     result = jaxqn.scipy.minimize(rosenbrock, START, method="l-bfgs-experimental-do-not-rely-on-this", options=options)
     assert (result.nit, result.status, result.hess_inv) == (4, 1, None)
     with pytest.raises(TypeError, match="maxitr"):
@@ -40,7 +49,12 @@ def numpy_only(x):
 
 @pytest.mark.parametrize(
     ("fun", "jac", "tolerance"),
-    [(rosen, rosen_der, 1e-9), (lambda x: (rosen(x), rosen_der(x)), True, 1e-9), (rosenbrock, None, 1e-9), (numpy_only, None, 1e-6)],
+    [
+        (rosen, rosen_der, 1e-9),
+        (lambda x: (rosen(x), rosen_der(x)), True, 1e-9),
+        (rosenbrock, None, 1e-9),
+        (numpy_only, None, 1e-6),
+    ],
 )
 def test_every_source_of_the_gradient_works_in_float64_with_x64_off(fun, jac, tolerance):
     with jax.enable_x64(False):

@@ -87,7 +87,9 @@ def test_edge_of_the_domain_is_a_failure(method):
 
 def test_each_tolerance_means_what_it_says():
     def run(**options):
-        result = jaxqn.minimize(lambda x: 1 + jnp.sum((x - 1) ** 4), np.array([3.0, -2.5]), trace=True, maxiter=200, **options)
+        result = jaxqn.minimize(
+            lambda x: 1 + jnp.sum((x - 1) ** 4), np.array([3.0, -2.5]), trace=True, maxiter=200, **options
+        )
         return result, result.trace.fun[: result.nit + 1], result.trace.grad_norm[: result.nit + 1]
 
     result, _, norms = run(gtol=1e-3)

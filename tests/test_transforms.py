@@ -125,14 +125,31 @@ def test_strict_jax_settings():
     assert_allclose(jax.grad(bowl)(x, a, b), 0, atol=1e-8)
 
 
-@pytest.mark.parametrize(("method", "n", "limit"), [("lbfgs", 10**6, (2 * 10 + 12) * 10**6), ("bfgs", 3000, 2.5 * 3000**2)])
+@pytest.mark.parametrize(
+    ("method", "n", "limit"), [("lbfgs", 10**6, (2 * 10 + 12) * 10**6), ("bfgs", 3000, 2.5 * 3000**2)]
+)
 def test_peak_memory(method, n, limit):
     solve = jax.jit(lambda x, w: jaxqn.minimize(lambda x: jnp.sum(w * x**2 + x**4), x, method=method))
     memory = solve.lower(*[jax.ShapeDtypeStruct((n,), float)] * 2).compile().memory_analysis()
     assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8 <= limit
 
 
-FAMILIES = ["bfgs", "lbfgs", "bfgsHS", "bfgsRS", "bfgsZS", "yuan", "sr1", "bfgsrec", "bfgsopt", "scg", "shanno", "kolda21", "ldfp", "ssbroyden"]
+FAMILIES = [
+    "bfgs",
+    "lbfgs",
+    "bfgsHS",
+    "bfgsRS",
+    "bfgsZS",
+    "yuan",
+    "sr1",
+    "bfgsrec",
+    "bfgsopt",
+    "scg",
+    "shanno",
+    "kolda21",
+    "ldfp",
+    "ssbroyden",
+]
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "bounded bfgs", "bounded lbfgs", "derivative bfgs", "derivative lbfgs"])

@@ -26,7 +26,9 @@ def test_callback_sees_each_accepted_iterate_and_can_stop(wrap):
         seen.append(iterate)
         return iterate.nit == 6
 
-    result = wrap(lambda x: jaxqn.minimize(lambda p: rosenbrock(p["x"]), {"x": x}, callback=callback, trace=True, maxiter=50))(START)
+    result = wrap(
+        lambda x: jaxqn.minimize(lambda p: rosenbrock(p["x"]), {"x": x}, callback=callback, trace=True, maxiter=50)
+    )(START)
     assert (result.status, result.nit, result.success) == (Status.STOPPED, 6, False)
     assert_allclose([it.fun for it in seen], result.trace.fun[1:7])
     assert_allclose([rosenbrock(it.x["x"]) for it in seen], result.trace.fun[1:7])

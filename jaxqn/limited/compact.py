@@ -36,7 +36,9 @@ class CompactForm(LimitedForm):
         s_grad = set_row(products.s_grad, ring.slot(0), dot(ring.pair(0)[0], grad), added)
         return _extend(products._replace(s_grad=s_grad), ring, project(ring.s, y), added)
 
-    def direct(self, products: Products, ring: Ring, arrival: Arrival, grad: Vector, h0: Operator) -> tuple[Products, Vector]:
+    def direct(
+        self, products: Products, ring: Ring, arrival: Arrival, grad: Vector, h0: Operator
+    ) -> tuple[Products, Vector]:
         s_grad, pair = project(ring.s, grad), arrival.pair
         s_y = s_grad - products.s_grad if arrival.follows else project(ring.s, pair.y)
         if arrival.follows and pair.less_last_y is not None:

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxqn import vectors
 from jaxqn.checks import check_range
-from jaxqn.limited.ring import Ring
 from jaxqn.limited.pairs import Pair
+from jaxqn.limited.ring import Ring
 from jaxqn.vectors import PyTree, Rows, Vector, combine, dot, project
 
 Operator = Callable[[Vector], Vector]
@@ -32,7 +32,9 @@ class LimitedForm:
         """Follows the ring after it may have gained a newest pair with this y, at the same gradient."""
         return products
 
-    def direct(self, products: PyTree, ring: Ring, arrival: Arrival, grad: Vector, h0: Operator) -> tuple[PyTree, Vector]:
+    def direct(
+        self, products: PyTree, ring: Ring, arrival: Arrival, grad: Vector, h0: Operator
+    ) -> tuple[PyTree, Vector]:
         """Follows the ring after it may have gained the step's pair, and returns H·g too."""
         return products, self.apply(products, ring, grad, h0)
 

@@ -98,7 +98,9 @@ class LBFGS(Method):
         notes = tuple(policy.init(dtype) for policy in self._policies)
         return LimitedState(ring, self.form.init(ring), scale, jnp.int32(0), notes)
 
-    def _update(self, state: LimitedState, step: Step, request: Request, initial: Initial) -> tuple[LimitedState, Vector]:
+    def _update(
+        self, state: LimitedState, step: Step, request: Request, initial: Initial
+    ) -> tuple[LimitedState, Vector]:
         pairs = jnp.where(request.restart, 0, state.pairs + request.learn)
         state = state._replace(ring=state.ring.keep_newest(jnp.where(request.restart, 0, self.memory)), pairs=pairs)
         store, keep = request.learn, None
@@ -111,13 +113,17 @@ class LBFGS(Method):
         ring = ring if keep is None else ring.keep_newest(keep)
         # The form may reuse its products if y comes from the last two gradients and the last pair.
         follows = step._y_is_difference and not (conjugate and self._policies)
-        products, h_grad = self.form.direct(state.products, ring, Arrival(pair, store, follows), step.grad, lambda v: scale * initial(v))
+        products, h_grad = self.form.direct(
+            state.products, ring, Arrival(pair, store, follows), step.grad, lambda v: scale * initial(v)
+        )
         return state._replace(ring=ring, products=products, scale=scale), -h_grad
 
     def _make_room(self, state: LimitedState, step: Step, learn: Array) -> tuple[LimitedState, Array, Array]:
         """Carries out the policies. Returns also whether to store the pair, and how many to keep."""
         ring, products = state.ring, state.products
-        decision, notes = decide_together(self._policies, state.notes, Occasion(step, state.pairs, ring.stored, self.memory))
+        decision, notes = decide_together(
+            self._policies, state.notes, Occasion(step, state.pairs, ring.stored, self.memory)
+        )
         store = learn & ~decision.skip
         ring = ring.drop_newest(jnp.int32(store & decision.back_up))
         if decision.merge is not None:

@@ -65,7 +65,9 @@ class MoreThuente(LineSearch):
         levels = (-abs(trial.slope) if self.strong else trial.slope) >= self.c2 * line.slope
         blocked = (trial.step >= memory.limit) & (trial.slope < 0)
         accept = decreases & (blocked | (levels & (trial.number >= self.min_trials)))
-        return accept, *lax.cond(accept, lambda: (trial.step, memory), lambda: self._refine(line, trial, memory, decreases))
+        return accept, *lax.cond(
+            accept, lambda: (trial.step, memory), lambda: self._refine(line, trial, memory, decreases)
+        )
 
     def _refine(self, line: Line, trial: Trial, bracket: _Bracket, decreases: Array) -> tuple[Array, _Bracket]:
         best, other, older_width, limit = bracket

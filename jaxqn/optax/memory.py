@@ -49,7 +49,10 @@ class Memory(NamedTuple):
     @classmethod
     def empty(cls, method: Method, x: Vector, initial: Initial, searches: bool) -> "Memory":
         zeros, zero = vectors.full_like(x, 0), jnp.zeros((), vectors.dtype(x))
-        stale, gauge = jnp.array(method._starts_by_restart(initial)), None if searches else NoiseGauge(zeros, zeros, zero)
+        stale, gauge = (
+            jnp.array(method._starts_by_restart(initial)),
+            None if searches else NoiseGauge(zeros, zeros, zero),
+        )
         return cls(method._init(x, initial), zeros, zeros, zero, zeros, stale, gauge)
 
 
@@ -62,7 +65,9 @@ class Observation(NamedTuple):
     batch_change: Vector | float  # the part of the gradient's change that is due to a new batch
 
 
-def advance(method: Method, memory: Memory, seen: Observation, initial: Initial, first: Array, eps: float) -> tuple[Memory, Vector]:
+def advance(
+    method: Method, memory: Memory, seen: Observation, initial: Initial, first: Array, eps: float
+) -> tuple[Memory, Vector]:
     """Returns the new memory and the direction, which is zero rather than non-finite."""
     s = where(first, 0, seen.x - memory.last_x)
     y = seen.gradient - memory.last_gradient - seen.batch_change
@@ -70,7 +75,21 @@ def advance(method: Method, memory: Memory, seen: Observation, initial: Initial,
     length = dot(s, last) / dot(last, last)
     on_model = (length > 0) & (max_norm(s - length * last) <= eps**0.5 * max_norm(s) + 2 * eps * max_norm(seen.x))
     bs = where(on_model, -length * memory.last_gradient, y)
-    step = Step(s, y, bs, dot(s, bs), length, seen.x, seen.loss, seen.gradient, memory.last_loss, memory.last_gradient, eps, False, on_model)
+    step = Step(
+        s,
+        y,
+        bs,
+        dot(s, bs),
+        length,
+        seen.x,
+        seen.loss,
+        seen.gradient,
+        memory.last_loss,
+        memory.last_gradient,
+        eps,
+        False,
+        on_model,
+    )
 
     # A non-finite gradient is the batch's fault, and no reason to forget the curvature.
     usable, restart = vectors.all_finite(seen.gradient), memory.stale
@@ -81,7 +100,9 @@ def advance(method: Method, memory: Memory, seen: Observation, initial: Initial,
         restart |= gauge.asymmetry > 0.4  # nothing to learn from such noise: take capped gradient steps
         learn, scale = learn & trusted, jnp.minimum(1, 1 / norm(seen.gradient))  # optax's first step
     scale = usable_factor(scale) if method._scales_first_step(initial) else jnp.ones_like(scale)
-    curvature, direction = method._advance(memory.curvature, step, Request(learn, restart & usable, jnp.array(True), scale), initial)
+    curvature, direction = method._advance(
+        memory.curvature, step, Request(learn, restart & usable, jnp.array(True), scale), initial
+    )
     finite = vectors.all_finite(direction)
     direction = where(finite, direction, 0)
     stale = jnp.where(usable, ~finite, memory.stale)

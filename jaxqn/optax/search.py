@@ -40,7 +40,12 @@ def without_aux(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable
 
 
 def search_line(
-    line_search: LineSearch, loss: Callable[[Vector], Array], layout: Layout, start: Point, direction: Vector, first: Array
+    line_search: LineSearch,
+    loss: Callable[[Vector], Array],
+    layout: Layout,
+    start: Point,
+    direction: Vector,
+    first: Array,
 ) -> SearchEnd:
     value, grad = start.value, start.grad
     noise = 16 * layout.eps * abs(value)
@@ -52,7 +57,12 @@ def search_line(
         x = start.x + where(search.step > 0, search.step * direction, 0)
         value, grad = jax.value_and_grad(lambda x: loss(x).astype(layout.dtype))(x)
         judged, outcome = judge_trial(line_search, search, value, dot(grad, direction), jnp.array(False))
-        return judged, outcome, select(outcome.moved, Point(x, value, grad, []), point), jnp.where(outcome.moved, search.step, 0)
+        return (
+            judged,
+            outcome,
+            select(outcome.moved, Point(x, value, grad, []), point),
+            jnp.where(outcome.moved, search.step, 0),
+        )
 
     no = jnp.array(False)
     carry = search, Outcome(no, no, no), start, jnp.zeros_like(value)

@@ -62,7 +62,9 @@ def lbfgs(
         # `inject_hyperparams` makes an array of the size, and under jit only the state knows it.
         if is_traced(memory_size):
             if state is None:
-                raise TypeError('memory_size must be concrete in `init`: give inject_hyperparams static_args="memory_size".')
+                raise TypeError(
+                    'memory_size must be concrete in `init`: give inject_hyperparams static_args="memory_size".'
+                )
             return dataclasses.replace(method, memory=len(state.memory.curvature.ring.sy))
         return dataclasses.replace(method, memory=int(memory_size) if is_array(memory_size) else memory_size)
 
@@ -103,14 +105,20 @@ class _Space:
         if callable(initial):
             self.initial = make_initial(lambda v: (initial(v[0]),), self.layout, variables)
         else:
-            self.initial = make_initial(initial if initial is None or jax.tree_util.all_leaves([initial]) else (initial,), self.layout, variables)
+            self.initial = make_initial(
+                initial if initial is None or jax.tree_util.all_leaves([initial]) else (initial,),
+                self.layout,
+                variables,
+            )
 
     def vector(self, name: str, tree: PyTree) -> Vector:
         def is_masked(node: Any) -> bool:
             return isinstance(node, optax.MaskedNode)
 
         # Under `optax.masked`, a keyword may still hold the leaves that the parameters have lost.
-        tree = jax.tree.map(lambda mine, theirs: mine if is_masked(mine) else theirs, self._params, tree, is_leaf=is_masked)
+        tree = jax.tree.map(
+            lambda mine, theirs: mine if is_masked(mine) else theirs, self._params, tree, is_leaf=is_masked
+        )
         return self.layout.pack(self.layout.variables_of(name, (tree,)))
 
     def params(self, x: Vector) -> PyTree:
@@ -143,13 +151,27 @@ class _Transformation:
         if self._is_foreign:
             search = self.linesearch.init(params)
         else:
-            search = SearchState(jnp.full((), jnp.inf, dtype), space.change(0 * space.x), jnp.ones((), dtype), jnp.int32(0), jnp.zeros((), dtype))
+            search = SearchState(
+                jnp.full((), jnp.inf, dtype),
+                space.change(0 * space.x),
+                jnp.ones((), dtype),
+                jnp.int32(0),
+                jnp.zeros((), dtype),
+            )
         empty = memory.Memory.empty(space.method, space.x, space.initial, self.linesearch is not None)
         # Copied apart, so that a jitted step may donate the state.
         return jax.tree.map(jnp.copy, QuasiNewtonState(jnp.int32(0), jnp.int32(FORMAT_VERSION), empty, search))
 
     def update(
-        self, updates: optax.Updates, state: Any, params: optax.Params | None = None, *, value: Any = None, grad: Any = None, value_fn: Any = None, **extra: Any
+        self,
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Any = None,
+        **extra: Any,
     ) -> tuple[optax.Updates, QuasiNewtonState]:
         if params is None:
             raise ValueError("A quasi-Newton update needs the parameters: update(grad, state, params, ...).")
@@ -166,29 +188,48 @@ class _Transformation:
         gradient = space.vector("updates", updates)
         true_gradient = gradient if grad is None else space.vector("grad", grad)
 
-        seen = memory.Observation(space.x, gradient, loss, _batch_change(true_gradient, state, space) if searches else 0.0)
+        seen = memory.Observation(
+            space.x, gradient, loss, _batch_change(true_gradient, state, space) if searches else 0.0
+        )
         kept, direction = memory.advance(space.method, state.memory, seen, space.initial, first, layout.eps)
         rate = self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
         rate = jnp.asarray(1 if rate is None else rate).astype(layout.dtype)
         direction = rate * direction
 
         if self._is_foreign:
-            given = {} if value_fn is None else {"value": value, "grad": updates if grad is None else grad, "value_fn": without_aux(value_fn, extra)}
-            change, search = optax.with_extra_args_support(self.linesearch).update(space.change(direction), state.search, params, **given)
+            given = (
+                {}
+                if value_fn is None
+                else {
+                    "value": value,
+                    "grad": updates if grad is None else grad,
+                    "value_fn": without_aux(value_fn, extra),
+                }
+            )
+            change, search = optax.with_extra_args_support(self.linesearch).update(
+                space.change(direction), state.search, params, **given
+            )
         elif searches:
             line_search = space.method.line_search if catalog.is_auto(self.linesearch) else self.linesearch
             loss_fn, start = without_aux(value_fn, extra), Point(space.x, loss, true_gradient, [])
             end = search_line(line_search, lambda x: loss_fn(space.params(x)), layout, start, direction, first)
             kept = kept._replace(stale=kept.stale | (end.failed & jnp.isfinite(loss)))
             change = space.change(end.step * direction)
-            search = SearchState(end.point.value, space.change(end.point.grad, conjugate=True), end.step, end.trials, rate * end.step)
+            search = SearchState(
+                end.point.value, space.change(end.point.grad, conjugate=True), end.step, end.trials, rate * end.step
+            )
         else:
-            change, search = space.change(direction), state.search._replace(grad=space.change(true_gradient, conjugate=True))
+            change, search = (
+                space.change(direction),
+                state.search._replace(grad=space.change(true_gradient, conjugate=True)),
+            )
         return change, QuasiNewtonState(optax.safe_increment(state.count), state.version, kept, search)
 
 
 def _batch_change(gradient: Vector, state: QuasiNewtonState, space: _Space) -> Vector:
     """The search left the gradient here on the last batch, unless a later transform changed the step."""
     step = state.search.total_step * state.memory.last_direction
-    as_planned = max_norm(space.x - state.memory.last_x - step) <= 4 * space.layout.eps * (max_norm(space.x) + max_norm(step))
+    as_planned = max_norm(space.x - state.memory.last_x - step) <= 4 * space.layout.eps * (
+        max_norm(space.x) + max_norm(step)
+    )
     return where(as_planned, gradient - space.vector("state", jax.tree.map(jnp.conj, state.search.grad)), 0)

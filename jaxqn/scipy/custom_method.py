@@ -50,7 +50,9 @@ def method(
     if hess is not None or hessp is not None:
         warnings.warn("A quasi-Newton method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     x0 = np.asarray(x0, float).ravel()
-    chosen, limits = translate(options.pop("method", "auto"), x0.size, options.pop("tol", None), options, bounds is not None)
+    chosen, limits = translate(
+        options.pop("method", "auto"), x0.size, options.pop("tol", None), options, bounds is not None
+    )
     steps = options.pop("eps", None), options.pop("finite_diff_rel_step", None)
     return_all, disp = options.pop("return_all", False), options.pop("disp", False)
     if unknown := sorted(options.keys() - {"iprint", "workers"}):

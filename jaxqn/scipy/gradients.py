@@ -11,7 +11,15 @@ import numpy as np
 class Evaluator:
     """Takes the gradient from `jac`, else from JAX if it can trace `fun`, else from differences."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], lower: np.ndarray, upper: np.ndarray, steps: tuple[Any, Any]) -> None:
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Any,
+        args: tuple[Any, ...],
+        lower: np.ndarray,
+        upper: np.ndarray,
+        steps: tuple[Any, Any],
+    ) -> None:
         self._fun, self._jac, self._args, self._lower, self._upper, self._steps = fun, jac, args, lower, upper, steps
         self._compiled = None if callable(jac) else self._try_autodiff()
         self.nfev = self.njev = 0

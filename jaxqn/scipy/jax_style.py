@@ -59,4 +59,6 @@ def minimize(
     at_limit = (result.status == int(Status.MAX_ITERATIONS)) | (result.status == int(Status.MAX_EVALUATIONS))
     status = jnp.select([result.success, at_limit, result.status == int(Status.LINE_SEARCH_FAILED)], [0, 1, 3], -1)
     hess_inv = result.state.hess_inv.todense() if chosen.is_dense else None
-    return OptimizeResults(result.x, result.success, status, result.fun, result.jac, hess_inv, result.nfev, result.nfev, result.nit)
+    return OptimizeResults(
+        result.x, result.success, status, result.fun, result.jac, hess_inv, result.nfev, result.nfev, result.nit
+    )

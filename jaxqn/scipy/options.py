@@ -10,7 +10,9 @@ from jaxqn.method import Method
 _ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "l-bfgs-experimental-do-not-rely-on-this": "lbfgs"}
 
 
-def translate(method: Any, size: int, tol: Any, options: dict[str, Any], bounded: bool = False) -> tuple[Method, dict[str, Any]]:
+def translate(
+    method: Any, size: int, tol: Any, options: dict[str, Any], bounded: bool = False
+) -> tuple[Method, dict[str, Any]]:
     """Takes the known names out of `options`. Returns the method and the limits of `minimize`."""
 
     def take(*names: str) -> list[Any]:

@@ -157,7 +157,9 @@ def test_cautious_rules(rule):
     assert outcomes == {True, False}
 
 
-@pytest.mark.parametrize(("name", "restarts"), [("mbfgs1", True), ("mbfgs2", False), ("bfgsopt", True), ("one vector, skipping", False)])
+@pytest.mark.parametrize(
+    ("name", "restarts"), [("mbfgs1", True), ("mbfgs2", False), ("bfgsopt", True), ("one vector, skipping", False)]
+)
 def test_negative_curvature_restarts_or_skips(name, restarts):
     method = named("bfgsopt", safeguard=jaxqn.PositiveCurvature()) if " " in name else name
     walk, met = walker(method, lambda x: jnp.sum(jnp.cos(x)) + 0.05 * jnp.sum(x) ** 2, 6), 0

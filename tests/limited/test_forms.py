@@ -32,16 +32,30 @@ def kolda_oracle(number, path):
         alpha, rising = path.step_length(k - 1), norm(path.g[k]) > norm(path.g[k - 1])
         unit, long = abs(alpha - 1) < 1e-7, alpha > 1 + 1e-7
         if not {14: k % 2, 15: not k % 2, 16: rising}.get(number):
-            rules = {6: k % 2, 7: not k % 2, 8: unit, 9: rising, 10: unit and not backed_up, 11: rising and not backed_up, 17: was_long}
+            rules = {
+                6: k % 2,
+                7: not k % 2,
+                8: unit,
+                9: rising,
+                10: unit and not backed_up,
+                11: rising and not backed_up,
+                17: was_long,
+            }
             backed_up = bool(rules.get(number) and stored)
             stored = stored[:-1] if backed_up else stored
-            merged = len(stored) >= 2 and (stored[-1][2] and stored[-2][2] if number == 12 else (number == 13 or number >= 18) and not merged)
+            merged = len(stored) >= 2 and (
+                stored[-1][2] and stored[-2][2] if number == 12 else (number == 13 or number >= 18) and not merged
+            )
             if merged:
                 both = stored[-1][0] + stored[-2][0], stored[-1][1] + stored[-2][1], False
                 stored = [*stored[:-2], both] if both[0] @ both[1] > 0 else stored
             stored, scale = [*stored, (s, y, unit)], tau(s, y)
             if vary:
-                wanted = int(np.clip(1 + np.floor((MEMORY - 1) * np.log(delta[0] / delta[k]) / np.log(delta[0] / 1e-3)), 1, MEMORY))
+                wanted = int(
+                    np.clip(
+                        1 + np.floor((MEMORY - 1) * np.log(delta[0] / delta[k]) / np.log(delta[0] / 1e-3)), 1, MEMORY
+                    )
+                )
                 size = min(size + 1, wanted if vary in (2, 4) else max(wanted, size))
             stored = stored[-(1 if number in (5, 17) and long else size if vary else MEMORY) :]
         was_long = long

@@ -29,7 +29,9 @@ def conjugate_gradients(a, b):
 def test_methods_that_use_the_newest_pair_give_the_cg_iterates(name):
     a, b = random_problem(0, N, 30)
     method = name if name == "cg" else jaxqn.get_method(name, memory=3)
-    result = jaxqn.minimize(quadratic, np.zeros(N), (a, b), method=method, line_search=EXACT, gtol=1e-9, maxiter=N, trace=True)
+    result = jaxqn.minimize(
+        quadratic, np.zeros(N), (a, b), method=method, line_search=EXACT, gtol=1e-9, maxiter=N, trace=True
+    )
     assert result.success
     assert_allclose(result.trace.fun[1:], [quadratic(x, a, b) for x in conjugate_gradients(a, b)], rtol=1e-10)
 
@@ -50,7 +52,16 @@ def test_full_memory_ends_in_n_steps_plus_the_skips(phi):
     skipped = ()
     for skips, at in enumerate((2, 4, None)):
         method = jaxqn.BFGS(update=jaxqn.BroydenUpdate(phi), scaling=None, safeguard=SkipAt(skipped), line_search=EXACT)
-        result = jaxqn.minimize(quadratic, np.zeros(N), (a, b), method=method, gtol=1e-9, maxiter=N + 2, trace=False, callback=(seen := []).append)
+        result = jaxqn.minimize(
+            quadratic,
+            np.zeros(N),
+            (a, b),
+            method=method,
+            gtol=1e-9,
+            maxiter=N + 2,
+            trace=False,
+            callback=(seen := []).append,
+        )
         assert result.success and result.nit <= N + skips
         skipped += (float(norm(seen[at - 1].jac)),) if at else ()
 
@@ -58,7 +69,14 @@ def test_full_memory_ends_in_n_steps_plus_the_skips(phi):
 @pytest.mark.parametrize("phi", [0.0, 1.0])
 def test_unit_steps_with_every_other_update_skipped(phi):
     a, b = random_problem(2, 4, 1.8)
-    method = jaxqn.LBFGS(20, jaxqn.BroydenForm(phi), scaling=None, conjugate=False, policy=jaxqn.Skip("odd"), line_search=jaxqn.FixedStep())
+    method = jaxqn.LBFGS(
+        20,
+        jaxqn.BroydenForm(phi),
+        scaling=None,
+        conjugate=False,
+        policy=jaxqn.Skip("odd"),
+        line_search=jaxqn.FixedStep(),
+    )
     path = walker(method, quadratic, 9)(np.zeros(4), a, b)
     assert norm(path.g[9]) < 1e-12 < norm(path.g[7])
 

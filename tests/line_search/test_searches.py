@@ -15,10 +15,18 @@ from tests.support import START, rosenbrock, spy
 def paper_functions(x, which):
     """Three of the test functions of Moré & Thuente."""
     wiggle = jnp.where(abs(x - 1) >= 0.01, abs(x - 1), (x - 1) ** 2 / 0.02 + 0.005)
-    return jnp.array([-x / (x**2 + 2), (x + 0.004) ** 5 - 2 * (x + 0.004) ** 4, wiggle + 1.98 / (39 * np.pi) * jnp.sin(39 * np.pi * x / 2)])[which]
+    return jnp.array(
+        [
+            -x / (x**2 + 2),
+            (x + 0.004) ** 5 - 2 * (x + 0.004) ** 4,
+            wiggle + 1.98 / (39 * np.pi) * jnp.sin(39 * np.pi * x / 2),
+        ]
+    )[which]
 
 
-@pytest.mark.parametrize("search", [jaxqn.MoreThuente(c1=1e-3, c2=0.1), jaxqn.MoreThuente(c1=0.1, c2=0.11), jaxqn.WeakWolfe(c2=0.1)])
+@pytest.mark.parametrize(
+    "search", [jaxqn.MoreThuente(c1=1e-3, c2=0.1), jaxqn.MoreThuente(c1=0.1, c2=0.11), jaxqn.WeakWolfe(c2=0.1)]
+)
 def test_wolfe_conditions_from_any_first_trial(search):
     for which in range(3):
         value, slope = jax.value_and_grad(paper_functions)(0.0, which)

@@ -29,12 +29,18 @@ def separable(x, w):
 
 def sharded_problem():
     specs = {"matrix": P(None, "d"), "vector": P("d"), "scalar": P()}
-    w = {"matrix": np.linspace(1, 9, 4096).reshape(16, 256), "vector": np.linspace(1, 50, 2048), "scalar": np.float64(2)}
+    w = {
+        "matrix": np.linspace(1, 9, 4096).reshape(16, 256),
+        "vector": np.linspace(1, 50, 2048),
+        "scalar": np.float64(2),
+    }
     w = {key: jax.device_put(w[key], specs[key]) for key in w}
     return jax.tree.map(lambda leaf: 0 * leaf, w), w
 
 
-@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}, {"method": "kolda18"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}, {"method": "kolda18"}]
+)
 def test_limited_memory_stays_sharded(mesh, options):
     x0, w = sharded_problem()
     compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), **options)).lower(x0, w).compile()
@@ -53,7 +59,9 @@ def test_eager_solve_resume_and_derivative(mesh):
     x0, w = sharded_problem()
     first = jaxqn.minimize(separable, x0, (w,), maxiter=3)
     assert jaxqn.minimize(separable, first.x, (w,), state=first.state).success
-    slope = jax.grad(lambda t: jaxqn.minimize(lambda x: separable(jax.tree.map(lambda a: a - t, x), w), x0).x["vector"].mean())(0.3)
+    slope = jax.grad(
+        lambda t: jaxqn.minimize(lambda x: separable(jax.tree.map(lambda a: a - t, x), w), x0).x["vector"].mean()
+    )(0.3)
     assert_allclose(slope, 1)
 
 
@@ -77,7 +85,9 @@ def test_vmap_over_a_sharded_batch(mesh):
     assert_allclose(np.asarray(x)[:, 0], 1 + shifts, atol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "lbfgs", "bounds": (-5, 5)}, {"method": "bfgsRS"}, {"method": "sqn"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "lbfgs", "bounds": (-5, 5)}, {"method": "bfgsRS"}, {"method": "sqn"}]
+)
 def test_shard_map_has_no_traffic(mesh, options):
     solve = jax.vmap(lambda shift: jaxqn.minimize(shifted, np.zeros(2), (shift,), **options).x)
     shifts = jax.device_put(np.linspace(-1, 1, 8), P("d"))

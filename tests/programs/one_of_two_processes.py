@@ -17,5 +17,7 @@ if __name__ == "__main__":
     centre = jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
     result = jaxqn.minimize(lambda x, c: jnp.sum(c * (x - c) ** 2) + jnp.sum(x - c) ** 2, 0 * centre, (centre,))
     (shard,) = result.x.addressable_shards
-    print("result", bool(result.success), shard.data.size, float(abs(np.asarray(shard.data) - whole[shard.index]).max()))
+    print(
+        "result", bool(result.success), shard.data.size, float(abs(np.asarray(shard.data) - whole[shard.index]).max())
+    )
     jax.distributed.shutdown()

@@ -18,7 +18,9 @@ def loss(p):
 
 
 def named_leaves(state):
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)
+    }
 
 
 def main(kind, target):

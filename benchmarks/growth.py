@@ -1,0 +1,39 @@
+"""How the time of an iteration and the peak memory grow with n. It needs about 10 GB."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from common import median_seconds, print_table
+from jax import Array
+
+import jaxqn
+
+SIZES = {"lbfgs": (10**6, 10**7), "bfgs": (2000, 20_000), "bfgsR": (2000, 4000), "bfgsZ": (2000, 4000)}
+ITERATIONS = 6
+
+
+def loss(x: Array, w: Array) -> Array:
+    return jnp.sum(w * x**2 + x**4)
+
+
+def measure(method: str, n: int) -> list[object]:
+    problem = jnp.cos(jnp.arange(n)), jnp.logspace(0, 5, n)
+    solve = jax.jit(lambda x, w: jaxqn.minimize(loss, x, (w,), method=method, gtol=0, maxiter=ITERATIONS))
+    compiled = solve.lower(*problem).compile()
+    seconds = median_seconds({method: functools.partial(compiled, *problem)}, 1)[method] / ITERATIONS
+    memory = compiled.memory_analysis()
+    unit, label = (n, "n") if method == "lbfgs" else (n * n, "n²")
+    numbers = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8
+    return [
+        method,
+        f"{n:,}",
+        f"{1e3 * seconds:.0f}",
+        f"{1e9 * seconds / unit:.1f} ns · {label}",
+        f"{numbers / unit:.2f} {label}",
+    ]
+
+
+if __name__ == "__main__":
+    rows = [measure(method, n) for method, sizes in SIZES.items() for n in sizes]
+    print_table(["method", "n", "ms an iteration", "that is", "peak memory, numbers"], rows)

@@ -1,0 +1,261 @@
+"""Times jaxqn beside its peers, in one run and under one stopping rule.
+
+    python benchmarks/speed.py                 every workload
+    python benchmarks/speed.py batch large     some of them
+
+Workloads with a tolerance stop at max|g| <= gtol; the others run a fixed number
+of iterations, to show the solver's own cost. Times are medians of interleaved
+warm runs; `compile` is tracing, lowering and compiling. A solver that leaves
+more than 5% of a workload unfinished is shown but not ranked.
+"""
+
+import dataclasses
+import functools
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import median_seconds, print_table
+from jax import Array
+
+warnings.simplefilter("ignore")
+
+
+@dataclasses.dataclass
+class Workload:
+    fun: Callable  # fun(x, data)
+    x0: jax.Array
+    data: object
+    solvers: tuple[str, ...]
+    gtol: float = 0.0
+    maxiter: int = 3000
+    over: Callable | None = None  # maps a solve over the leading axis of x0 and data
+
+
+LIMITED = ("optax", "optimistix:LBFGS", "jaxopt:LBFGS", "scipy:L-BFGS-B")
+DENSE = ("optimistix:BFGS", "ssbroyden:SSBFGS", "jax:BFGS")
+
+
+def rosenbrock(x: Array, _: Any) -> Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def in_turn(solve: Callable) -> Callable:
+    return lambda *batch: jax.lax.map(lambda one: solve(*one), batch)
+
+
+def single() -> Workload:
+    """Chained Rosenbrock, n = 20, from 32 random starts, one solve after another."""
+    x0 = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (32, 20)))
+    return Workload(rosenbrock, x0, None, ("jaxqn", *LIMITED[:3], *DENSE), 1e-6, over=in_turn)
+
+
+def batch() -> Workload:
+    """4096 fits of a peak on a baseline, n = 4, under vmap."""
+    rng, t = np.random.default_rng(0), jnp.linspace(-3, 3, 32)
+
+    def peak(x: Array) -> Array:
+        return x[0] * jnp.exp(-0.5 * ((t - x[1]) * jnp.exp(-x[2])) ** 2) + x[3]
+
+    truth = rng.uniform([1, -1, -0.7, -0.5], [3, 1, 0.2, 0.5], (4096, 4))
+    data = jax.vmap(peak)(truth) + 0.05 * rng.standard_normal((4096, 32))
+    x0 = jnp.tile(jnp.array([1.0, 0, 0, 0]), (4096, 1))
+    solvers = ("jaxqn", *LIMITED[:3], *DENSE)
+    return Workload(lambda x, y: jnp.mean((peak(x) - y) ** 2), x0, data, solvers, 1e-6, 200, jax.vmap)
+
+
+def logistic() -> Workload:
+    """Softmax regression on scikit-learn's digits, unscaled, n = 640."""
+    from sklearn.datasets import load_digits
+
+    def loss(x: Array, data: Any) -> Array:
+        logits = data[0] @ x.reshape(64, 10)
+        return jnp.mean(jax.nn.logsumexp(logits, 1) - jnp.sum(logits * data[1], 1)) + 5e-4 * x @ x
+
+    pixels, labels = load_digits(return_X_y=True)
+    data = jnp.asarray(pixels), jax.nn.one_hot(labels, 10)
+    return Workload(loss, jnp.zeros(640), data, ("jaxqn", *LIMITED), 1e-6)
+
+
+def spread(n: int, solvers: tuple[str, ...], maxiter: int) -> Workload:
+    weights = jnp.logspace(0, 5, n)
+    return Workload(lambda x, w: jnp.sum(w * x**2 + x**4), jnp.cos(jnp.arange(n)), weights, solvers, 0.0, maxiter)
+
+
+def large() -> Workload:
+    """40 limited-memory iterations, n = 1e6, memory 10, on a cheap objective."""
+    return spread(1_000_000, ("jaxqn:lbfgs", *LIMITED), 40)
+
+
+def dense() -> Workload:
+    """40 full-memory iterations, n = 2000, on a cheap objective."""
+    return spread(2000, ("jaxqn:bfgs", *DENSE[:2]), 40)
+
+
+def solve_jaxqn(w: Workload, method: str, x0: Array, data: Any) -> Any:
+    import jaxqn
+
+    options = {"method": method} if method else {}
+    result = jaxqn.minimize(w.fun, x0, args=(data,), gtol=w.gtol, maxiter=w.maxiter, **options)
+    return result.x, result.nit
+
+
+def solve_optax(w: Workload, method: str, x0: Array, data: Any) -> Any:
+    import optax
+
+    opt, fun = optax.lbfgs(), lambda x: w.fun(x, data)
+
+    def step(carry: Any) -> Any:
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(fun)(x, state=state)
+        update, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return x + update, state
+
+    def going(carry: Any) -> Array:
+        count, grad = (optax.tree.get(carry[1], key) for key in ("count", "grad"))
+        return (count == 0) | ((count < w.maxiter) & (jnp.abs(grad).max() > w.gtol))
+
+    x, state = jax.lax.while_loop(going, step, (x0, opt.init(x0)))
+    return x, optax.tree.get(state, "count")
+
+
+def solve_optimistix(w: Workload, method: str, x0: Array, data: Any, solvers: Any = None) -> Any:
+    import optimistix
+
+    class Solver(getattr(solvers or optimistix, method)):
+        def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+            steps, small = state.num_accepted_steps, jnp.abs(state.f_info.grad).max() <= w.gtol
+            return (steps > w.maxiter) | ((steps > 0) & small), optimistix.RESULTS.successful
+
+    solution = optimistix.minimise(w.fun, Solver(0, 0), x0, data, max_steps=30 * w.maxiter, throw=False)
+    return solution.value, solution.state.num_accepted_steps - 1
+
+
+def solve_ssbroyden(w: Workload, method: str, x0: Array, data: Any) -> Any:
+    import ssbroyden_optimistix
+
+    return solve_optimistix(w, method, x0, data, ssbroyden_optimistix)
+
+
+def solve_jaxopt(w: Workload, method: str, x0: Array, data: Any) -> Any:
+    import jaxopt
+
+    solver = jaxopt.LBFGS(w.fun, tol=w.gtol, maxiter=w.maxiter)  # its test is on the 2-norm
+    x, state = solver.run(x0, data)
+    return x, state.iter_num
+
+
+def solve_jax(w: Workload, method: str, x0: Array, data: Any) -> Any:
+    from jax.scipy.optimize import minimize
+
+    result = minimize(w.fun, x0, (data,), method=method, options={"gtol": w.gtol, "maxiter": w.maxiter})
+    return result.x, result.nit
+
+
+def prepare(w: Workload, solver: str) -> tuple[Callable, float]:
+    """Returns a function that runs the workload, and the seconds spent compiling it."""
+    library, _, method = solver.partition(":")
+    if solver == "jaxqn:minimize_batch":
+        return prepare_batch(w)
+    if library == "scipy":
+        return prepare_scipy(w, method)
+    solve = functools.partial(globals()[f"solve_{library}"], w, method)
+    solve = w.over(solve) if w.over else solve
+    __import__({"ssbroyden": "ssbroyden_optimistix"}.get(library, library))
+    start = time.perf_counter()
+    compiled = jax.jit(solve).lower(w.x0, w.data).compile()
+    return lambda: jax.block_until_ready(compiled(w.x0, w.data)), time.perf_counter() - start
+
+
+def prepare_scipy(w: Workload, method: str) -> tuple[Callable, float]:
+    import scipy.optimize
+
+    compiled = jax.jit(jax.value_and_grad(w.fun))
+    options = {"gtol": w.gtol, "maxiter": w.maxiter} | ({"ftol": 0} if method == "L-BFGS-B" else {})
+
+    def fun(x: np.ndarray) -> Any:
+        return tuple(np.asarray(part) for part in compiled(x, w.data))
+
+    def run() -> Any:
+        result = scipy.optimize.minimize(fun, np.asarray(w.x0), jac=True, method=method, options=options)
+        return result.x, result.nit
+
+    return run, np.nan
+
+
+def prepare_batch(w: Workload) -> tuple[Callable, float]:
+    import jaxqn
+
+    def run() -> Any:
+        result = jaxqn.minimize_batch(w.fun, w.x0, (w.data,), gtol=w.gtol, maxiter=w.maxiter)
+        return result.x, result.nit
+
+    return run, np.nan
+
+
+def stragglers() -> Workload:
+    """4096 Rosenbrock problems, n = 4, under vmap; one in a hundred starts far away."""
+    rng = np.random.default_rng(0)
+    x0 = 1 + 0.02 * rng.standard_normal((4096, 4))
+    x0[::100] = rng.uniform(-100, 100, (41, 4))
+    solvers = ("jaxqn:minimize_batch", "jaxqn", *LIMITED[:3], DENSE[0])
+    return Workload(rosenbrock, jnp.asarray(x0), None, solvers, 1e-6, 300, jax.vmap)
+
+
+def objective_alone(w: Workload) -> Callable:
+    """The floor: as many evaluations as jaxqn makes, and nothing else."""
+    import jaxqn
+
+    def count(x0: Array, data: Any) -> Array:
+        method = w.solvers[0].partition(":")[2].replace("minimize_batch", "") or "auto"
+        return jaxqn.minimize(w.fun, x0, (data,), method=method, gtol=w.gtol, maxiter=w.maxiter).nfev
+
+    over = w.over or (lambda fun: fun)
+    evaluations = round(float(jax.jit(over(count))(w.x0, w.data).mean()))
+
+    def evaluate(x0: Array, data: Any) -> Array:
+        def once(_: Array, x: Array) -> Array:
+            value, grad = jax.value_and_grad(w.fun)(x, data)
+            return x + 1e-200 * (grad + value)
+
+        return jax.lax.fori_loop(0, evaluations, once, x0)
+
+    return functools.partial(jax.jit(over(evaluate)), w.x0, w.data)
+
+
+def measure(name: str) -> None:
+    w, runs, facts = WORKLOADS[name](), {}, {}
+    gradient = jax.vmap(jax.grad(w.fun)) if w.over else jax.grad(w.fun)
+    for solver in w.solvers:
+        runs[solver], compiling = prepare(w, solver)
+        x, nit = runs[solver]()
+        finished = jnp.abs(gradient(x, w.data)).max(-1) <= w.gtol if w.gtol else nit >= w.maxiter
+        facts[solver] = compiling, float(np.mean(finished)), float(np.mean(nit)), int(np.max(nit))
+    seconds = median_seconds(runs | {"floor": objective_alone(w)})
+    print(f"{name}: {WORKLOADS[name].__doc__}")
+    print_table(
+        ["solver", "ms", "compile s", "finished", "mean iterations", "most"],
+        (
+            [s, f"{1e3 * seconds[s]:.1f}", f"{c:.2f}", f"{done:.1%}", f"{mean:.0f}", most]
+            for s, (c, done, mean, most) in facts.items()
+        ),
+    )
+    peer = min(seconds[s] for s in facts if facts[s][1] >= 0.95 and not s.startswith("jaxqn"))
+    ours = seconds[w.solvers[0]]
+    print(
+        f"lead over the fastest peer: {peer / ours:.2f}x; the objective alone: {1e3 * seconds['floor']:.1f} ms\n",
+        flush=True,
+    )
+
+
+WORKLOADS = {build.__name__: build for build in (single, batch, logistic, large, dense, stragglers)}
+
+if __name__ == "__main__":
+    jax.jit(jnp.sin)(1.0)  # the first compilation also starts the compiler
+    for name in sys.argv[1:] or WORKLOADS:
+        measure(name)
