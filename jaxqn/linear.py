@@ -40,7 +40,7 @@ class _Iterate(NamedTuple):
     residual: Vector
     direction: Vector
     energy: Array
-    count: Array
+    steps: Array
 
 
 def solve_by_cg(multiply: Operator, b: Vector, precondition: Operator, tol: float, maxiter: int, eps: float) -> Vector:
@@ -56,11 +56,11 @@ def solve_by_cg(multiply: Operator, b: Vector, precondition: Operator, tol: floa
         product = multiply(direction)
         bend = dot(direction, product)
         step = jnp.where(bend > 0, energy / bend, jnp.nan)  # no minimum without positive curvature
-        return _Iterate(old.x + step * direction, old.residual - step * product, direction, energy, old.count + 1)
+        return _Iterate(old.x + step * direction, old.residual - step * product, direction, energy, old.steps + 1)
 
     zero = vectors.full_like(b, 0)
     start = _Iterate(zero, unit, zero, jnp.full_like(size, jnp.inf), jnp.int32(0))
-    end = lax.while_loop(lambda it: (norm(it.residual) > goal) & (it.count < maxiter), iterate, start)
+    end = lax.while_loop(lambda it: (norm(it.residual) > goal) & (it.steps < maxiter), iterate, start)
     # The recurrence drifts from the true residual, most of all on a singular system.
     honest = norm(unit - multiply(end.x)) <= 10 * max(tol, eps**0.5) * norm(unit)
     return _or_nan((norm(end.residual) <= goal) & honest, size * end.x, b)

@@ -119,6 +119,6 @@ def _solve(plan: Plan, inputs: Inputs) -> Answer:
 def _trace_length(maxiter: Any) -> int:
     if is_traced(maxiter) or maxiter > _LONGEST_TRACE:
         raise ValueError(
-            f"trace=True reserves an entry for each iteration, so it needs a concrete maxiter of at most {_LONGEST_TRACE:,}."
+            f"trace=True reserves its entries at once, so it needs a concrete maxiter of at most {_LONGEST_TRACE:,}."
         )
     return maxiter + 1

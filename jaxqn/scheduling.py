@@ -81,7 +81,7 @@ class _Table:
         leaves = {}
         for group, block in zip(self._groups, blocks, strict=True):
             leaves.update({index: block[:, column] for column, index in enumerate(group)})
-        return self._treedef.unflatten(leaves[index] for index in sorted(leaves))
+        return jax.tree.unflatten(self._treedef, [leaves[index] for index in sorted(leaves)])
 
 
 def _pool(plan: Plan, inputs: Inputs, batched: Inputs, size: int) -> Ending:

@@ -95,7 +95,7 @@ class Solver:
             method, layout, variables, fixed, args, make_initial(method.initial, layout, variables)
         )
         if state is not None:
-            earlier = adopt(state, method, layout, lambda: plan.compiled(Plan.start).eval_shape(inputs).core)
+            earlier = adopt(state, method, layout, lambda: jax.eval_shape(plan.compiled(Plan.start), inputs).core)
             inputs = inputs._replace(earlier=earlier)
             plan = dataclasses.replace(plan, loop=dataclasses.replace(plan.loop, resumed=True))
         return plan, inputs, fixed

@@ -112,14 +112,14 @@ def adopt(state: Any, method: Method, layout: Layout, make_template: Callable[[]
     saved = _by_name(state)
     if not is_traced(saved["version"]) and np.any(np.asarray(saved["version"]) != FORMAT_VERSION):
         raise ValueError(
-            f"state has format version {saved['version']}, but this jaxqn reads version {FORMAT_VERSION}. Upgrade jaxqn."
+            f"state has format version {saved['version']}, but this jaxqn reads {FORMAT_VERSION}. Upgrade jaxqn."
         )
     if not stores_like(state, method):
         raise ValueError(
             f"state comes from another method: this one stores its curvature as {method._storage}. "
             "Pass the method that made the state, or drop `state`."
         )
-    mend = "It comes from an x0 of another shape or dtype, or from a method with other options. Pass those, or drop `state`."
+    mend = "It comes from another shape or dtype of x0, or a method with other options. Pass those, or drop `state`."
     if isinstance(state, State):
         shapes = [[leaf.shape for leaf in side.leaves] for side in (state._layout, layout)]
         if shapes[0] != shapes[1]:
@@ -134,4 +134,4 @@ def adopt(state: Any, method: Method, layout: Layout, make_template: Callable[[]
             found = "nothing" if leaf is None else jax.typeof(leaf).str_short()
             raise ValueError(f"state holds {found} for {name}, not {wanted.dtype}{list(wanted.shape)}. {mend}")
         leaves.append(leaf)
-    return jax.tree.structure(template).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)

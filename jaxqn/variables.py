@@ -21,6 +21,7 @@ def is_flat_list(x: Any) -> bool:
 
 def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree) -> list[Any]:
     """Returns, for each leaf of `tree`, the leaf of `prefix` above it. None counts as a leaf."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(prefix, is_leaf=lambda leaf: leaf is None)
     try:
         subtrees = treedef.flatten_up_to(tree)

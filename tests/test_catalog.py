@@ -39,9 +39,20 @@ def test_the_names_are_all_there_and_are_no_aliases():
 
 N, M = 300, 10
 STORAGE = {
-    "bfgs": N * N, "bfgsH": N * N, "bfgsR": N * N, "bfgsZ": N * N, "lbfgs": (2 * M + 1) * N, "kolda13": 2 * M * N, "ldfp": 2 * M * N,
-    "bfgsrec": 100 * N, "bfgsopt": 51 * N, "sqn": 16 * N, "scg": 17 * N, "cg": N, "shanno": 4 * N,
-}  # fmt: skip
+    "bfgs": N * N,
+    "bfgsH": N * N,
+    "bfgsR": N * N,
+    "bfgsZ": N * N,
+    "lbfgs": (2 * M + 1) * N,
+    "kolda13": 2 * M * N,
+    "ldfp": 2 * M * N,
+    "bfgsrec": 100 * N,
+    "bfgsopt": 51 * N,
+    "sqn": 16 * N,
+    "scg": 17 * N,
+    "cg": N,
+    "shanno": 4 * N,
+}
 
 
 @pytest.mark.parametrize("name", STORAGE)

@@ -48,5 +48,5 @@ def test_version_1_opens_whole(name):
 
 def test_a_later_version_is_refused():
     state = dataclasses.replace(jaxqn.Solver(loss).init(X0), version=np.int32(99))
-    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         jaxqn.minimize(loss, X0, state=state)

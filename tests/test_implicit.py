@@ -139,7 +139,7 @@ def test_what_has_no_derivative_says_so():
         return jaxqn.minimize(lambda x: t * (x - 1) ** 2, 0.0, trace=True, maxiter=9)
 
     for part in (lambda r: r.hess_inv @ 1.0, lambda r: r.hess_inv.todense()[0, 0], lambda r: r.trace.fun[0]):
-        with pytest.raises(TypeError, match="no derivative.*stop_gradient"):
+        with pytest.raises(TypeError, match=r"no derivative.*stop_gradient"):
             jax.grad(lambda t, part=part: part(solve(t)))(2.0)
     assert_allclose(jax.grad(lambda t: t * (jax.lax.stop_gradient(solve(t).hess_inv) @ 1.0))(2.0), 0.25)
 

@@ -34,8 +34,11 @@ OPTIMIZERS = {
     "our other search": lambda: jaxqn.optax.lbfgs(linesearch=jaxqn.WeakWolfe()),
     "no search": lambda: jaxqn.optax.lbfgs(0.5, linesearch=None),
     "injected": lambda: optax.inject_hyperparams(jaxqn.optax.lbfgs)(learning_rate=1.0),
-    **{name: lambda name=name: jaxqn.optax.quasi_newton(name) for name in ("ssbroyden", "ssbfgs", "bfgsRS", "bfgsZ", "bfgsopt", "scg", "kolda13", "sr1")},
-}  # fmt: skip
+    **{
+        name: lambda name=name: jaxqn.optax.quasi_newton(name)
+        for name in ("ssbroyden", "ssbfgs", "bfgsRS", "bfgsZ", "bfgsopt", "scg", "kolda13", "sr1")
+    },
+}
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)

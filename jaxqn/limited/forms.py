@@ -86,8 +86,9 @@ class BroydenForm(LimitedForm):
         def rebuild(turn: Array, carry: tuple[Rows, Array]) -> tuple[Rows, Array]:
             age = ring.stored - 1 - turn
             y, slot = ring.pair(age)[1], ring.slot(age)
-            hy = product(y, *carry, ring.live & (ring.ages > age))
+            hy = product(y, carry[0], carry[1], ring.live & (ring.ages > age))
             return vectors.set_row(carry[0], slot, hy), vectors.set_row(carry[1], slot, dot(y, hy))
 
         start = vectors.full_like(ring.y, 0), jnp.ones_like(ring.sy)
-        return product(v, *lax.fori_loop(jnp.int32(0), ring.stored, rebuild, start), ring.live)
+        hy, yhy = lax.fori_loop(jnp.int32(0), ring.stored, rebuild, start)
+        return product(v, hy, yhy, ring.live)

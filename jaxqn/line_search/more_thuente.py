@@ -65,9 +65,10 @@ class MoreThuente(LineSearch):
         levels = (-abs(trial.slope) if self.strong else trial.slope) >= self.c2 * line.slope
         blocked = (trial.step >= memory.limit) & (trial.slope < 0)
         accept = decreases & (blocked | (levels & (trial.number >= self.min_trials)))
-        return accept, *lax.cond(
+        step, memory = lax.cond(
             accept, lambda: (trial.step, memory), lambda: self._refine(line, trial, memory, decreases)
         )
+        return accept, step, memory
 
     def _refine(self, line: Line, trial: Trial, bracket: _Bracket, decreases: Array) -> tuple[Array, _Bracket]:
         best, other, older_width, limit = bracket
@@ -136,6 +137,7 @@ def _interpolate(
     cubic = jnp.where(has_minimum & (share < 0), -share, jnp.inf)
     enclosed = other.step < jnp.inf
     inside = jnp.minimum(jnp.minimum(cubic, -secant), 0.66 * (other.step - here.step) / gap)
+    # The paper's factor is 4. Growing faster rescues a first step that is many orders too short.
     farthest = 8 * (number * number).astype(gap.dtype)
     beyond = jnp.clip(jnp.where(flatter, jnp.maximum(cubic, -secant), jnp.inf), 1.1 * (number > 1), farthest)
     onward = jnp.where(enclosed, jnp.where(steeper, share, -inside), -beyond)

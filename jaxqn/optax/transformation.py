@@ -36,7 +36,7 @@ class SearchState(NamedTuple):
 
 
 class QuasiNewtonState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax looks for this name
     version: Array
     memory: memory.Memory
     search: Any  # a SearchState, or the state of an optax line search

@@ -23,9 +23,9 @@ def translate(
         method = "lbfgs" if memory and catalog.is_auto(method) else _ALIASES.get(method.lower(), method)
     chosen = catalog.choose_method(method, size, bounded)
     changes = {"memory": memory[0]} if memory and hasattr(chosen, "memory") else {}
-    search = {"max_trials": value for value in take("maxls", "line_search_maxiter")}
+    search = dict(zip(["max_trials"], take("maxls", "line_search_maxiter"), strict=False))
     search |= {name: value for name in ("c1", "c2") for value in take(name)}
-    changes |= {"initial": value for value in take("hess_inv0")}
+    changes |= dict(zip(["initial"], take("hess_inv0"), strict=False))
     chosen = dataclasses.replace(chosen, line_search=dataclasses.replace(chosen.line_search, **search), **changes)  # type: ignore[arg-type]
 
     (gtol,), (order,) = take("gtol") or [tol], take("norm") or [math.inf]

@@ -80,7 +80,10 @@ ORACLES = {
     "yuan": ("yuan", yuan),
     "bfgsI": ("bfgsI", zhang),
     "bfgsN": ("bfgsN", lambda h, s, y, p, k: bfgs(h, s, y * min(1, s @ y / (y @ y + abs(p.g[k + 1] @ s))))),
-    "damping": (jaxqn.BFGS(secant=jaxqn.PowellDamping(), scaling=None, initial=1e-3, line_search=jaxqn.Armijo()), lambda h, s, y, *_: bfgs(h, s, damped(h, s, y))),
+    "damping": (
+        jaxqn.BFGS(secant=jaxqn.PowellDamping(), scaling=None, initial=1e-3, line_search=jaxqn.Armijo()),
+        lambda h, s, y, *_: bfgs(h, s, damped(h, s, y)),
+    ),
     "dfp": ("dfp", lambda h, s, y, *_: broyden(h, s, y, 0)),
     "dfp on B": (named("dfp", form=jaxqn.HessianForm()), lambda h, s, y, *_: broyden(h, s, y, 0)),
     "broyden": (named("dfp", update=jaxqn.BroydenUpdate(0.3)), lambda h, s, y, *_: broyden(h, s, y, 0.3)),
@@ -89,7 +92,7 @@ ORACLES = {
     "sr1 on H": (named("sr1", form=jaxqn.InverseForm()), sr1),
     "ssbfgs": ("ssbfgs", restricted),
     "ssbroyden": ("ssbroyden", lambda h, s, y, p, k: self_scaled_broyden(by_tau(h, s, y) if k == 0 else h, s, y)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", ORACLES)
