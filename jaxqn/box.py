@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxqn import vectors
 from jaxqn.bounds import Bounds, is_valid, representable
 from jaxqn.layout import Layout
+from jaxqn.manual_axes import vary_like
 from jaxqn.vectors import Vector, blockwise, dot, largest, where
 
 _MAX_ROUNDS = 6
@@ -94,6 +95,6 @@ def minimize_model(box: Box, x: Vector, grad: Vector, solve: FaceSolver, wanted:
         bend = jnp.where(settled & descends, dot(d, model_grad - grad), 0)
         return count + 1, ~settled, new_sides, where(descends, clipped, chosen), bend
 
-    start = jnp.int32(0), wanted, box.binding(x, grad), vectors.full_like(x, 0), 0 * dot(x, x)
+    start = vary_like((jnp.int32(0), wanted, box.binding(x, grad), vectors.full_like(x, 0), 0 * dot(x, x)), x)
     *_, direction, bend = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MAX_ROUNDS), one_round, start)
     return direction, bend

@@ -1,4 +1,4 @@
-"""Keeps types steady inside `shard_map`, where they tell which values differ between devices."""
+"""Keeps the types of loop carries steady on a mesh, where types say how values lie on the devices."""
 
 import jax
 from jax import lax
@@ -17,4 +17,12 @@ def vary(tree: PyTree, axes: frozenset[str]) -> PyTree:
 
 
 def vary_like(tree: PyTree, other: PyTree) -> PyTree:
+    """Types `tree` for a loop whose carry comes to depend on `other`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty and mesh.are_all_axes_explicit:
+        # vmap over a sharded batch cannot carry a constant that belongs to no mesh.
+        def on_mesh(leaf: jax.Array) -> jax.Array:
+            return jax.sharding.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+        tree = jax.tree.map(on_mesh, tree)
     return vary(tree, varying_axes(other))

@@ -3,6 +3,9 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
+# Compiling is nearly all of the tests' time, so only these use the compiler as users do.
+FULLY_OPTIMIZED = ("test_hard_inputs", "test_stopping", "test_transforms", "test_checkpoints")
+
 
 @pytest.fixture(params=["bfgs", "lbfgs"])
 def method(request):
@@ -10,6 +13,7 @@ def method(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
+def _compiler(request):
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in FULLY_OPTIMIZED)
     yield
     jax.clear_caches()

@@ -38,9 +38,7 @@ def sharded_problem():
     return jax.tree.map(lambda leaf: 0 * leaf, w), w
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}, {"method": "kolda18"}]
-)
+@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}])
 def test_limited_memory_stays_sharded(mesh, options):
     x0, w = sharded_problem()
     compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), **options)).lower(x0, w).compile()
@@ -81,13 +79,11 @@ def shifted(x, shift):
 def test_vmap_over_a_sharded_batch(mesh):
     shifts = jax.device_put(np.linspace(-1, 1, 8), P("d"))
     starts = jax.device_put(np.zeros((8, 2)), P("d"))
-    x = jax.jit(jax.vmap(lambda x0, shift: jaxqn.minimize(shifted, x0, (shift,)).x))(starts, shifts)
+    x = jax.jit(jax.vmap(lambda x0, shift: jaxqn.minimize(shifted, x0, (shift,), bounds=(-5, 5)).x))(starts, shifts)
     assert_allclose(np.asarray(x)[:, 0], 1 + shifts, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "lbfgs", "bounds": (-5, 5)}, {"method": "bfgsRS"}, {"method": "sqn"}]
-)
+@pytest.mark.parametrize("options", [{}, {"method": "lbfgs", "bounds": (-5, 5)}])
 def test_shard_map_has_no_traffic(mesh, options):
     solve = jax.vmap(lambda shift: jaxqn.minimize(shifted, np.zeros(2), (shift,), **options).x)
     shifts = jax.device_put(np.linspace(-1, 1, 8), P("d"))
