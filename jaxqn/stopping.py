@@ -98,7 +98,8 @@ def record_step(monitor: Monitor, move: Move, noise: Array, eps: float) -> tuple
     headway = ~(short & level)
     monitor = monitor._replace(
         step_scale=jnp.clip(move.length, monitor.step_scale, 1),
-        noise=0.9 * monitor.noise,
+        # Noise may differ elsewhere. Forgetting it on the spot would make it look like headway.
+        noise=jnp.where(short, monitor.noise, 0.9 * monitor.noise),
         steps=monitor.steps + 1,
         calm=jnp.where(calm, monitor.calm + 1, 0),
         calm_grad=jnp.where(monitor.calm == 0, move.grad_norm, monitor.calm_grad),
