@@ -1,20 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+CORE := $(patsubst %,tests/test_%.py,hard_inputs stopping pytrees errors transforms bounds)
 
-.PHONY: demo test test-core test-examples lint
+.PHONY: demo test test-core test-long lint
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not example"
+	$(PYTEST) -m "not long"
 
 test-core: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not example and not slow"
+	$(PYTEST) $(CORE)
 
-test-examples: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m example
+test-long: $(VENV)/.has-test
+	$(PYTEST) -m long
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .

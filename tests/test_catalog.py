@@ -18,6 +18,7 @@ def split_bowl(x):
     return bowl(jnp.concatenate([x["big"].ravel(), x["small"]]), A.astype(x["big"].dtype), B.astype(x["big"].dtype))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", jaxqn.methods())
 def test_solves_a_batch_of_pytrees_in_float32(name):
     """float64 runs of each method are in the tests against the dense oracles."""

@@ -17,7 +17,6 @@ from tests.programs.save_states import METHODS, X0, loss, named_leaves
 from tests.support import ROOT, run_python
 
 
-@pytest.mark.slow
 def test_orbax_in_a_new_process(tmp_path):
     run_python(ROOT / "tests/programs/save_states.py", "orbax", tmp_path)
     for name in ("bfgs", "lbfgs"):

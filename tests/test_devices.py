@@ -7,9 +7,8 @@ import pytest
 
 from tests.support import ROOT, python_command, run_python
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.long
 def test_four_devices():
     assert " passed" in run_python(
         "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/programs/on_four_devices.py", devices=4

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import ROOT, run_python
 
-pytestmark = pytest.mark.example
+pytestmark = pytest.mark.long
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 
 

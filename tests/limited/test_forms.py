@@ -62,6 +62,7 @@ def kolda_oracle(number, path):
         yield from_pairs(scale * EYE, [pair[:2] for pair in stored])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", range(22))
 def test_kolda(number):
     walk = walker(jaxqn.get_method(f"kolda{number}", memory=MEMORY), rosenbrock, 25)
