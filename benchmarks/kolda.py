@@ -1,6 +1,6 @@
 """The 21 variants of Kolda, O'Leary & Nazareth (1998) against plain L-BFGS.
 
-The problems are those of CUTEst with 5000 variables that plain L-BFGS solves.
+The problems are those of CUTEst with 5000 variables that plain L-BFGS solves quickly.
 """
 
 import argparse
@@ -21,7 +21,9 @@ def is_done(x: np.ndarray, f: float, g: np.ndarray) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--memory", type=int, default=10)
-    memory = parser.parse_args().memory
+    parser.add_argument("--within", type=int, default=100, help="iterations in which plain L-BFGS must solve a problem")
+    options = parser.parse_args()
+    memory = options.memory
     problems = {p.name: p for p in cutest.load("large") if p.y0.size == 5000}
 
     @functools.cache
@@ -38,7 +40,7 @@ def main() -> None:
         return solve(objective(problem), problems[problem].y0, compiled_method(number), is_done)
 
     plain = run_all(f"kolda-{memory}", [{"problem": name, "number": 0} for name in problems], run)
-    solvable = [row["problem"] for row in plain if row["done"] and row["nit"]]
+    solvable = [row["problem"] for row in plain if row["done"] and 0 < row["nit"] <= options.within]
     rows = run_all(f"kolda-{memory}", [{"problem": name, "number": i} for name in solvable for i in range(22)], run)
 
     def costs(number: int, cost: str) -> dict[str, float]:

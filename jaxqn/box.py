@@ -32,6 +32,10 @@ class Box(NamedTuple):
     def valid(self) -> Array:
         return ~largest(blockwise(lambda low, high: ~is_valid(low, high), *self))
 
+    @property
+    def is_whole_space(self) -> Array:
+        return (largest(self.lower) == -jnp.inf) & (largest(-self.upper) == -jnp.inf)
+
     def clip(self, x: Vector) -> Vector:
         return blockwise(jnp.clip, x, *self)
 

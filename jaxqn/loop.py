@@ -126,9 +126,10 @@ class Loop:
         point = select(verdict.take, trial, core.point)
         step = self._step(context, core, point, search.step)
         request = verdict.request
-        # Within bounds the guess costs 4% more evaluations on CUTEst and solves no more.
-        if context.box is None and self.method._guesses_units(context.initial):
-            request = request._replace(scale=first_step.with_units(request.scale, point.x, point.grad, request.restart))
+        if self.method._guesses_units(context.initial):
+            # With finite bounds the guess costs 4% more evaluations on CUTEst and solves no more.
+            wanted = request.restart if context.box is None else request.restart & context.box.is_whole_space
+            request = request._replace(scale=first_step.with_units(request.scale, point.x, point.grad, wanted))
         curvature, direction = self.method._advance(core.curvature, step, request, context.initial)
         direction, bend = self._steer(context, core, point, curvature, direction, verdict)
         best, progress = core.best, verdict.progress

@@ -114,3 +114,11 @@ def test_limits_may_be_traced_and_batched():
     result = solve(np.array([1e-2, 1e-9, 1e-9, 1e-9]), np.array([99, 99, 5, 0]))
     assert result.status.tolist() == [Status.CONVERGED] * 2 + [Status.MAX_ITERATIONS] * 2
     assert result.nit[0] < result.nit[1] and result.nit[2:].tolist() == [5, 0]
+
+
+@pytest.mark.parametrize("bounds", [None, (-np.inf, np.inf)])
+def test_variables_in_different_units(bounds):
+    units = np.geomspace(1e-6, 1e6, 300)
+    result = jaxqn.minimize(lambda x: rosenbrock(x / units), 1.2 * units, bounds=bounds)
+    assert result.success and result.nfev < 500
+    assert_allclose(result.x / units, 1, atol=1e-6)

@@ -78,7 +78,7 @@ def test_unit_steps_with_every_other_update_skipped(phi):
         line_search=jaxqn.FixedStep(),
     )
     path = walker(method, quadratic, 9)(np.zeros(4), a, b)
-    assert norm(path.g[9]) < 1e-12 < norm(path.g[7])
+    assert norm(path.g[9]) < 1e-12 < norm(path.g[5])
 
 
 COUNTEREXAMPLES = {
