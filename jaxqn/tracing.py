@@ -136,7 +136,7 @@ def trace(call: Caller, fun: Any, inputs: Sequence[Any], extras: PyTree) -> tupl
     return traced
 
 
-def _make_program(fun: Callable[..., PyTree], *args: PyTree) -> tuple[Program, list[Any]]:
+def _make_program(fun: Callable[..., PyTree], inputs: list[Any], arrays: list[Any]) -> tuple[Program, list[Any]]:
     skeletons = []
 
     def arrays_only(*args: PyTree) -> list[Any]:
@@ -144,5 +144,13 @@ def _make_program(fun: Callable[..., PyTree], *args: PyTree) -> tuple[Program, l
         skeletons.append(skeleton)
         return arrays
 
-    closed = jax.make_jaxpr(arrays_only)(*args)
-    return Program(closed.jaxpr, len(closed.consts), skeletons[0]), list(closed.consts)
+    closed = jax.make_jaxpr(arrays_only)(inputs, arrays)
+    consts = list(closed.consts)
+    if not is_traced(consts):
+        return Program(closed.jaxpr, len(consts), skeletons[0]), consts
+
+    # Newer JAX keeps constants inside the jaxpr, where a tracer would outlive its trace.
+    def with_consts(inputs: list[Array], consts: list[Array], arrays: list[Array]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs, *arrays)
+
+    return Program(jax.make_jaxpr(with_consts)(inputs, consts, arrays).jaxpr, 0, skeletons[0]), consts

@@ -97,7 +97,7 @@ def advance(
     scale = 1 / max_norm(seen.gradient)
     if gauge is not None:
         gauge, trusted = gauge.judge(step)
-        restart |= gauge.asymmetry > 0.4  # nothing to learn from such noise: take capped gradient steps
+        restart |= gauge.asymmetry > 0.25  # pure noise reads about 0.45; then take capped gradient steps
         learn, scale = learn & trusted, jnp.minimum(1, 1 / norm(seen.gradient))  # optax's first step
     scale = usable_factor(scale) if method._scales_first_step(initial) else jnp.ones_like(scale)
     curvature, direction = method._advance(
