@@ -12,12 +12,17 @@ from protocol import compile_objective, solve
 import jaxqn
 
 NAMES = ["bfgsM", "bfgsH", "bfgsR", "bfgsZ", "bfgsMS", "bfgsHS", "bfgsRS", "bfgsZS", "bfgsY", "bfgsN", "bfgsI"]
-CAUTIOUS = {f"bfgsM, cautious {rule}": jaxqn.get_method("bfgsM", safeguard=jaxqn.Cautious(rule)) for rule in (1, 2)}
+CAUTIOUS = {
+    f"{name}, cautious {rule}": jaxqn.get_method(name, safeguard=jaxqn.Cautious(rule))
+    for name in ("bfgsM", "bfgsRS")  # the paper's baseline, and its winner
+    for rule in (1, 2)
+}
 METHODS = {name: name for name in NAMES} | CAUTIOUS
 PANELS = {
     "forms": NAMES[:4],
     "self-scaled": [NAMES[0], *NAMES[4:8]],
-    "modified y, cautious updates": [NAMES[0], *NAMES[8:], *CAUTIOUS],
+    "modified y": [NAMES[0], *NAMES[8:]],
+    "cautious updates": ["bfgsM", "bfgsRS", *CAUTIOUS],
 }
 OUTCOMES = ["optimal", "near optimal", "search failed", "iterations", "unbounded"]
 
@@ -32,7 +37,7 @@ def outcome(row: Row) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--max-size", type=int, default=200, help="bfgsH and its kin cost O(n³) an iteration")
+    parser.add_argument("--max-size", type=int, default=2000, help="bfgsH and its kin cost O(n³) an iteration")
     size = parser.parse_args().max_size
     every = cutest.load("small") + (cutest.load("large") if size > 200 else [])
     problems = {p.name: p for p in sorted(every, key=lambda p: p.y0.size) if p.y0.size <= size}

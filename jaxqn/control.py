@@ -63,12 +63,12 @@ class Controller:
     def __call__(self, limits: Limits, progress: Progress, search: Search, trial: Reading) -> Verdict:
         before, line = progress.monitor, search.line
         opening = progress.nfev == 0  # the trial is x0 itself
-        changed = opening & ~((trial.value == line.value) & trial.same_grad)
+        changed = once(opening & ~((trial.value == line.value) & trial.same_grad))
         length = search.step * search.direction_norm
 
         runaway = (trial.value < line.value) & (trial.x_norm > before.horizon)
         judged, outcome = judge_trial(self.line_search, search, trial.value, trial.slope, runaway)
-        take = outcome.moved | opening
+        take = once(outcome.moved | opening)
         here = trial.value, trial.grad_norm, trial.x_norm
         move = Move(
             length,
@@ -104,7 +104,7 @@ class Controller:
             scale=self._first_scale(move, freed),
         )
         progress = Progress(monitor, move.grad_norm, move.x_norm, status, nit, nfev)
-        return Verdict(progress, judged, request, take, take | outcome.failed, take | outcome.failed | noisier)
+        return Verdict(progress, judged, request, take, take | outcome.failed, once(take | outcome.failed | noisier))
 
     def _after_trial(self, monitor: Monitor, search: Search, trial: Reading, move: Move) -> Monitor:
         """Learns from any trial about the noise in f and the slopes near x."""
@@ -131,7 +131,7 @@ class Controller:
         monitor = select(outcome.moved, stepped, monitor)
         ended = outcome.moved | outcome.failed
         freed = monitor.retrying & outcome.moved & headway
-        stalled = monitor.retrying & ended & ~(outcome.moved & (monitor.idle == 0))
+        stalled = once(monitor.retrying & ended & ~(outcome.moved & (monitor.idle == 0)))
         stuck = ended & ~monitor.retrying & (outcome.failed | stopping.is_adrift(monitor))
         suspect = ~(monitor.is_short(move.model_length, move.x_norm, self.eps) & (line.slope < 0))
         blamed = once(stuck & suspect & monitor.may_blame)

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.method import usable_factor
-from jaxqn.vectors import Vector, blockwise, max_norm, total, where
+from jaxqn.objective import Point
+from jaxqn.vectors import Vector, blockwise, largest, total, where
 
 # Longer first steps land on more plateaus of data fits: at 1, the small CUTEst set reaches its
 # lowest value on two problems fewer. Within bounds they are safe, and save 7% of the evaluations.
@@ -13,26 +14,21 @@ FIRST_LENGTH, FIRST_LENGTH_IN_BOX = 0.3, 1.0
 _EVENNESS_GAIN = 1.2
 
 
-def _evenness(v: Vector) -> Array:
-    """About how many components are of the largest size."""
-    return total(abs(v)) / max_norm(v)
-
-
-def with_units(scale: Array, x: Vector, grad: Vector, wanted: Array) -> Vector:
+def with_units(scale: Array, point: Point, norms: tuple[Array, Array], wanted: Array) -> Vector:
     """Returns `scale`, or a diagonal like x² if the variables seem to be in different units.
 
-    Then g·x, the change in f for a relative change in x, is more even than g. With random
-    starts, as for a neural network, it is less even.
+    Then g·x, the change in f for a relative change in x, is more even than g: more of its
+    components are of the largest size. With random starts, as for a neural network, it is less
+    even. `norms` are the max-norms of x and g.
     """
+    x_norm, grad_norm = norms
 
     def choose() -> Vector:
-        largest = max_norm(x)
-        size = blockwise(lambda a: jnp.where(a == 0, largest, abs(a)), x)
-        relative = size * grad
-        diagonal = size * (size * usable_factor(FIRST_LENGTH / max_norm(relative)))
-        differ = (_evenness(relative) > _EVENNESS_GAIN * _evenness(grad)) & jnp.isfinite(
-            total(diagonal) + total(1 / diagonal)
-        )
-        return where(differ, diagonal, scale)
+        size = blockwise(lambda a: jnp.where(a == 0, x_norm, abs(a)), point.x)
+        relative = size * abs(point.grad)
+        factor, least = usable_factor(FIRST_LENGTH / largest(relative)), -largest(-size)
+        fits = jnp.isfinite(x_norm * (x_norm * factor) + 1 / (least * (least * factor)))
+        differ = total(relative) / largest(relative) > _EVENNESS_GAIN * total(abs(point.grad)) / grad_norm
+        return where(differ & fits, size * (size * factor), scale)
 
-    return lax.cond(wanted, choose, lambda: blockwise(lambda a: jnp.full_like(a, scale), x))
+    return lax.cond(wanted, choose, lambda: blockwise(lambda a: jnp.full_like(a, scale), point.x))

@@ -12,11 +12,12 @@ from jax import Array
 from jaxqn.bounds import read_bounds
 from jaxqn.box import Box
 from jaxqn.initial import make_initial
-from jaxqn.kernels import directly, one_kernel, unsharded_on_cpu
+from jaxqn.kernels import directly, unsharded_on_cpu
 from jaxqn.layout import describe
 from jaxqn.loop import Carry, Context, Core, Loop
 from jaxqn.method import Method
 from jaxqn.objective import Point
+from jaxqn.stages import in_stages
 from jaxqn.status import Status
 from jaxqn.stopping import Limits
 
@@ -70,7 +71,7 @@ def _start(loop: Loop, context: Context, x: Array) -> Carry:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _take_in(loop: Loop, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
-    carry = loop.hinted_digest(context, carry, trial, one_kernel if unsharded_on_cpu() else directly)
+    carry = (in_stages if unsharded_on_cpu() else directly)(loop.digest, context, carry, trial)
     return carry, loop.trial(context, carry)
 
 

@@ -1,4 +1,4 @@
-"""Hints that help XLA's CPU backend with many tiny operations. They never change a result.
+"""Hints that help XLA's CPU backend with many tiny operations. They change results only by rounding.
 
 That backend compiles and launches a kernel for each value that it keeps, and an iteration
 keeps about a hundred. For small problems this, not arithmetic, is the cost.
@@ -11,17 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-
-from jaxqn.vectors import PyTree
+from jax.extend.core import jaxprs_in_params
 
 # From this size on XLA hands reductions to a library, which it cannot call inside a kernel.
 _ARRAY_LIMIT = 4096
 # XLA does not promise to keep the attribute, so newer versions go without until they are tested.
-_HINTS_ARE_ON = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
+HINTS_ARE_ON = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = {
     "abs", "add", "add_any", "and", "atan2", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond",
@@ -40,40 +38,39 @@ def unsharded_on_cpu() -> bool:
     return jax.default_backend() == "cpu" and (jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual)
 
 
-def _is_small(aval: Any) -> bool:
+def _is_small(aval: Any, limit: int = _ARRAY_LIMIT) -> bool:
     size = math.prod(aval.shape)
-    return aval.dtype in _PLAIN_DTYPES and isinstance(size, int) and 0 < size < _ARRAY_LIMIT
+    return aval.dtype in _PLAIN_DTYPES and isinstance(size, int) and 0 < size < limit
 
 
-def _is_plain(jaxpr: Any) -> bool:
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name not in _PLAIN_PRIMITIVES or not all(
-            _is_small(var.aval) for var in (*eqn.invars, *eqn.outvars)
-        ):
-            return False
-    return all(map(_is_plain, jax.extend.core.subjaxprs(jaxpr)))
+def fits_kernel(eqn: Any, limit: int = _ARRAY_LIMIT) -> bool:
+    """Whether an operation of a jaxpr, and all inside it, is small and plain."""
+    return (
+        eqn.primitive.name in _PLAIN_PRIMITIVES
+        and all(_is_small(var.aval, limit) for var in (*eqn.invars, *eqn.outvars))
+        and all(fits_kernel(inner, limit) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+    )
 
 
-def as_kernel(fun: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree] | None:
-    """Returns `fun` as a single kernel, or None unless all in it is small and plain for such `args`.
+def hinted(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns `fun` as a single kernel. Every operation in it must fit one.
 
     The attribute is the one that XLA puts on small loops by itself. A call of the kernel must not
     be batched or differentiated afterwards, since that would add what has not been checked.
     """
-    if not _HINTS_ARE_ON or not all(_is_small(jax.typeof(leaf)) for leaf in jax.tree.leaves(args)):
-        return None
     call = jax.jit(functools.partial(_using_every_argument, fun))
-    if not _is_plain(call.trace(*args).jaxpr.jaxpr):
-        return None
     return lambda *args: set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
 
 
-def one_kernel(fun: Callable[..., PyTree], *args: PyTree, otherwise: Callable[..., PyTree] | None = None) -> PyTree:
-    """Returns `fun(*args)`, as one kernel if it qualifies and else through the equivalent `otherwise`."""
-    return (as_kernel(fun, *args) or otherwise or fun)(*args)
+def as_kernel(fun: Callable[..., Any], *args: Any) -> Callable[..., Any] | None:
+    """Returns `fun` as a single kernel, or None unless all in it fits one for such `args`."""
+    if not HINTS_ARE_ON or not all(_is_small(jax.typeof(leaf)) for leaf in jax.tree.leaves(args)):
+        return None
+    call = jax.jit(fun)  # so that the kernel reuses this trace
+    return hinted(call) if all(map(fits_kernel, call.trace(*args).jaxpr.eqns)) else None
 
 
-def _using_every_argument(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def _using_every_argument(fun: Callable[..., Any], *args: Any) -> Any:
     """XLA aborts on such a kernel if its simplifier leaves an argument unused.
 
     So each result depends on every argument, through a test that never holds. XLA does not see
@@ -88,8 +85,8 @@ def _using_every_argument(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: lax.select(never, lax.full_like(leaf, 0), leaf), fun(*args))
 
 
-def directly(fun: Callable[..., PyTree], *args: PyTree, otherwise: Any = None) -> PyTree:
-    """What stands in for `one_kernel` where it is not safe."""
+def directly(fun: Callable[..., Any], *args: Any) -> Any:
+    """What stands in for `stages.in_stages` where that is not safe."""
     return fun(*args)
 
 
@@ -97,6 +94,6 @@ def once(flag: Array) -> Array:
     """Returns the flag, computed only once.
 
     XLA copies cheap operations into every kernel that needs their result, however long the
-    chain. A square root is not cheap, so the chain ends there.
+    chain. A square root is not cheap, so the chain ends there. LLVM then folds it away.
     """
-    return jnp.sqrt(flag.astype(jnp.float32)) > 0
+    return jnp.sqrt(jnp.where(flag, jnp.float32(4), 0)) > 0

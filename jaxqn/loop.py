@@ -5,10 +5,8 @@ out as before. So every member of a batch advances on every trip, and no branch 
 curvature.
 """
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +15,6 @@ from jaxqn import first_step, stopping, vectors
 from jaxqn.box import Box, minimize_model
 from jaxqn.control import Controller, Progress, Reading, Verdict
 from jaxqn.initial import Initial
-from jaxqn.kernels import directly
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.method import Curvature, Method, usable_factor
 from jaxqn.objective import Point
@@ -115,13 +112,13 @@ class Loop:
         move = where(step > 0, step * carry.core.direction, 0)
         return x + move if context.box is None else context.box.move(x, move)
 
-    def digest(self, context: Context, carry: Carry, trial: Point, call: Callable[..., Any] = directly) -> Carry:
-        """Takes in the evaluation at the trial point. `call` runs the scalar logic."""
+    def digest(self, context: Context, carry: Carry, trial: Point) -> Carry:
+        """Takes in the evaluation at the trial point."""
         core, search, records = carry
         same_grad = self.resumed and max_norm(context.usable(trial) - context.usable(core.point)) == 0
         grad = context.projected(trial)  # the path bends along the bounds that it meets
         reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x), same_grad)
-        verdict: Verdict = call(self._controller(context), context.limits, core.progress, search, reading)
+        verdict = self._controller(context)(context.limits, core.progress, search, reading)
 
         point = select(verdict.take, trial, core.point)
         step = self._step(context, core, point, search.step)
@@ -129,7 +126,8 @@ class Loop:
         if self.method._guesses_units(context.initial):
             # With finite bounds the guess costs 4% more evaluations on CUTEst and solves no more.
             wanted = request.restart if context.box is None else request.restart & context.box.is_whole_space
-            request = request._replace(scale=first_step.with_units(request.scale, point.x, point.grad, wanted))
+            norms = verdict.progress.x_norm, verdict.progress.grad_norm
+            request = request._replace(scale=first_step.with_units(request.scale, point, norms, wanted))
         curvature, direction = self.method._advance(core.curvature, step, request, context.initial)
         direction, bend = self._steer(context, core, point, curvature, direction, verdict)
         best, progress = core.best, verdict.progress
@@ -139,11 +137,7 @@ class Loop:
             entry = Records(point.value, progress.grad_norm, search.step, progress.nfev)
             records = records.write(progress.nit, entry, verdict.take)
         core = Core(point, best, direction, bend, curvature, progress)
-        return Carry(core, call(select, verdict.begin, self.search_from(context, core), verdict.search), records)
-
-    def hinted_digest(self, context: Context, carry: Carry, trial: Point, call: Callable[..., Any]) -> Carry:
-        """`digest` through `call`: all of it if that is possible, else its scalar logic."""
-        return call(self.digest, context, carry, trial, otherwise=functools.partial(self.digest, call=call))
+        return Carry(core, select(verdict.begin, self.search_from(context, core), verdict.search), records)
 
     def _controller(self, context: Context) -> Controller:
         length = first_step.FIRST_LENGTH if context.box is None else first_step.FIRST_LENGTH_IN_BOX

@@ -75,7 +75,7 @@ class Plan:
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)
         trial = self.objective(self.loop.trial(context, carry), inputs.params)
-        return vary_like(self.loop.hinted_digest(context, carry, trial, call), inputs.variables)
+        return vary_like(call(self.loop.digest, context, carry, trial), inputs.variables)
 
     def advance(
         self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn.kernels import as_kernel, directly, one_kernel, unsharded_on_cpu
+from jaxqn.kernels import as_kernel, directly, unsharded_on_cpu
 from jaxqn.loop import Carry, Core
 from jaxqn.manual_axes import varying_axes
 from jaxqn.plan import Inputs, Plan
+from jaxqn.stages import in_stages
 from jaxqn.trace import Records
 from jaxqn.vectors import PyTree, select
 
@@ -34,7 +35,7 @@ def run(plan: Plan, inputs: Inputs) -> Ending:
 
     @custom_vmap
     def solve(inputs: Inputs) -> Ending:
-        return kernel(inputs) if kernel else _solve(plan, inputs, one_kernel)
+        return kernel(inputs) if kernel else _solve(plan, inputs, in_stages)
 
     @solve.def_vmap
     def solve_batch(size: int, flags: list[Inputs], inputs: Inputs) -> tuple[Ending, PyTree]:

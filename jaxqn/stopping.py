@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.kernels import once
 from jaxqn.status import Status
 from jaxqn.tracing import is_numeric, is_traced
 
@@ -91,8 +92,8 @@ class Move(NamedTuple):
 
 def record_step(monitor: Monitor, move: Move, noise: Array, eps: float) -> tuple[Monitor, Array]:
     """Returns the monitor after a step, and whether the step made headway in x or f."""
-    short = monitor.is_short(move.length, move.x_norm, eps)
-    level = abs(move.value - move.old_value) <= noise
+    short = once(monitor.is_short(move.length, move.x_norm, eps))
+    level = once(abs(move.value - move.old_value) <= noise)
     vanished = abs(move.value) <= eps**1.5 * monitor.value_scale
     calm = short & monitor.is_short(move.model_length, move.x_norm, eps) & (level | vanished)
     headway = ~(short & level)

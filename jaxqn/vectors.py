@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn import long_rows
+
 PyTree: TypeAlias = Any
 Vector: TypeAlias = Any  # an Array or Blocks; both have + - * / and abs
 Rows: TypeAlias = Any  # a Vector whose arrays have one more, leading, axis
@@ -122,18 +124,29 @@ def row(rows: Rows, index: Any) -> Vector:
     return jax.tree.map(lambda a: read(a, index), rows)
 
 
+def changed_if(enabled: Any, change: Callable[..., Array], block: Array, *operands: Array) -> Array:
+    """Returns `change(block, *operands)` if `enabled`. A loop of no or one trip does so in place; a branch would copy.
+
+    The operands ride along and change, or XLA would compute their outer products before the loop.
+    """
+    if block.size <= _SMALL_PRODUCT:
+        return jnp.where(enabled, change(block, *operands), block)
+
+    def trip(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        return change(*carry), *(-operand for operand in carry[1:])
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), trip, (block, *operands))[0]
+
+
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
-    """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
+    """Overwrites one row if `enabled`."""
 
     def write(block: Array, new: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:  # under vmap a select is far cheaper than a scatter
             chosen = (jnp.arange(len(block)) == index) & enabled
             return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
-
-        def overwrite(_: Array, block: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(block, new, index, 0, allow_negative_indices=False)
-
-        return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), overwrite, block)
+        overwrite = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return changed_if(enabled, lambda block: overwrite(block, new, index, 0), block)
 
     return jax.tree.map(write, rows, v)
 
@@ -156,7 +169,7 @@ def project(rows: Rows, v: Vector) -> Array:
     def product(block: Array, part: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:
             return jnp.sum(block * part[None], axis=tuple(range(1, block.ndim)))
-        return _contract(block, part)
+        return long_rows.project(block, part) if long_rows.suits(block) else _contract(block, part)
 
     return _fold(operator.add, product, rows, v)
 
@@ -167,6 +180,8 @@ def combine(weights: Array, rows: Rows) -> Vector:
     def product(block: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:
             return jnp.sum(weights.reshape((-1,) + (1,) * (block.ndim - 1)) * block, axis=0)
+        if long_rows.suits(block):
+            return long_rows.combine(weights, block)
         return jnp.tensordot(weights, block, 1, precision=lax.Precision.HIGHEST)
 
     return jax.tree.map(product, rows)

@@ -9,12 +9,12 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxqn.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
 from jaxqn.dense.updates import Update
 from jaxqn.step import Request, Step
-from jaxqn.vectors import dot, project
+from jaxqn.vectors import changed_if, dot, project
 
 
 @dataclass(frozen=True)
 class InverseForm(DenseForm):
-    """Stores H. An evaluation costs one product with H and one in-place pass over it."""
+    """Stores H. An evaluation costs one product with H, and an update one in-place pass over it."""
 
     def accepts(self, update: Update) -> bool:
         return update.has_inverse
@@ -40,10 +40,9 @@ class InverseForm(DenseForm):
         new_h_grad = factor * h_grad + sum(u * dot(v, step.grad) for u, v in change.pairs)
         learn = request.learn & jnp.isfinite(dot(new_h_grad, step.grad))
 
-        # A skip is folded into the vectors: a branch around the matrix would copy it.
-        matrix = jnp.where(learn, factor, 1) * state.matrix
-        matrix += sum(jnp.outer(jnp.where(learn, u, 0), jnp.where(learn, v, 0)) for u, v in change.pairs)
-        matrix = jnp.where(request.restart, diagonal_matrix(diagonal), matrix)
+        columns, rows = zip(*change.pairs, strict=True)
+        matrix = changed_if(learn, lambda m, *us: factor * m + sum(map(jnp.outer, us, rows)), state.matrix, *columns)
+        matrix = changed_if(request.restart, lambda _, entries: diagonal_matrix(entries), matrix, diagonal)
         h_grad = jnp.where(learn, new_h_grad, jnp.where(request.renew, h_grad, state.h_grad))
         return matrix, jnp.where(request.restart, diagonal * step.grad, h_grad)
 
