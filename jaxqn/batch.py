@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.checks import as_tuple
 from jaxqn.minimization import minimize
 from jaxqn.result import Result
-from jaxqn.tracing import Skeleton, is_array, is_traced, split
+from jaxqn.tracing import Skeleton, is_traced, split
 from jaxqn.vectors import PyTree
 
 _LEAST_PER_THREAD = 256
@@ -46,7 +47,7 @@ def minimize_batch(
     Returns:
         A `Result` whose arrays have the problems along their first axis.
     """
-    args = args if type(args) is tuple else (args,)
+    args = as_tuple(args)
     operands = (x0, *args)
     in_axes = (0,) * len(operands) if in_axes is None else tuple(in_axes)
     if len(in_axes) != len(operands) or any(axis not in (0, None) for axis in in_axes):
@@ -67,12 +68,12 @@ def minimize_batch(
     watched = options.get("progress") or options.get("callback") is not None
     threads = min(_cores(), size // _LEAST_PER_THREAD) if devices[0].platform == "cpu" and not watched else 1
     if jax.device_count() > 1 and not watched:
-        arrays, frame = _on_devices(task, devices, mapped, shared)
+        arrays, skeleton = _on_devices(task, devices, mapped, shared)
     elif threads > 1 and not is_traced((jnp.zeros(()), mapped, shared)):
-        arrays, frame = _on_threads(task, threads, mapped, shared)
+        arrays, skeleton = _on_threads(task, threads, mapped, shared)
     else:
-        arrays, frame = _solve_share(task, mapped, shared)
-    return frame.skeleton.fill(arrays)
+        arrays, skeleton = _solve_share(task, mapped, shared)
+    return skeleton.fill(arrays)
 
 
 def _cores() -> int:
@@ -86,15 +87,7 @@ class _Task:
     in_axes: tuple[int | None, ...]
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Frame:
-    """Carries the leaves of a result that are not arrays out through jit."""
-
-    skeleton: Skeleton
-
-
-_Solved = tuple[list[Array], _Frame]
+_Solved = tuple[list[Array], Skeleton]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -104,8 +97,7 @@ def _solve_share(task: _Task, mapped: list[Array], shared: list[Array]) -> _Solv
     def solve_one(arrays: list[Array]) -> _Solved:
         own = task.mapped.fill(arrays)
         x0, *args = (mine if axis == 0 else ours for mine, ours, axis in zip(own, common, task.in_axes, strict=True))
-        arrays, skeleton = split(minimize(fun, x0, tuple(args), **options), is_array)
-        return arrays, _Frame(skeleton)
+        return split(minimize(fun, x0, tuple(args), **options))
 
     return jax.vmap(solve_one)(mapped)
 

@@ -24,6 +24,7 @@ from jaxqn.secant import AndreiSecant, YuanSecant, ZhangSecant
 
 # Up to here an n×n matrix costs less time than a typical objective, and solves two more of the
 # 126 small CUTEst problems than ten pairs do. Within bounds, pairs solve more and avoid O(n³).
+# Users restore saved states into the shapes that `auto` gives, so this and its memory must stay.
 AUTO_DENSE_UP_TO = 200
 
 
@@ -92,7 +93,7 @@ _METHODS: dict[str, Method] = {
     "ssbroyden": BFGS(update=SelfScaledBroyden(), scaling=FirstScaling(), line_search=MoreThuente()),
 }
 _BY_LOWER_NAME = {name.lower(): method for name, method in _METHODS.items()}
-_SCIPY_NAMES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs"}
+SCIPY_NAMES = dict.fromkeys(("l-bfgs-b", "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this"), "lbfgs")
 
 
 def methods() -> tuple[str, ...]:
@@ -114,7 +115,7 @@ def get_method(name: str, **changes: Any) -> Method:
         raise ValueError('"auto" depends on the size of x0, so it has no parts to change. Use "bfgs" or "lbfgs".')
     if key not in _BY_LOWER_NAME:
         spelling = {known.lower(): known for known in methods()}
-        nearest = _SCIPY_NAMES.get(key) or spelling[difflib.get_close_matches(key, spelling, 1, 0)[0]]
+        nearest = SCIPY_NAMES.get(key) or spelling[difflib.get_close_matches(key, spelling, 1, 0)[0]]
         raise ValueError(f"Unknown method {name!r}. Did you mean {nearest!r}? jaxqn.methods() lists them all.")
     return dataclasses.replace(_BY_LOWER_NAME[key], **changes) if changes else _BY_LOWER_NAME[key]
 

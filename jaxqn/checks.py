@@ -26,6 +26,11 @@ def check_choice(name: str, value: Any, *choices: Any) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """Reads `args`. Anything but a plain tuple, a named one too, is a single argument."""
+    return args if type(args) is tuple else (args,)
+
+
 def check_part(name: str, value: Any, kind: type, example: str, *, optional: bool = False) -> None:
     """Requires an instance of `kind` that can key the cache of compiled programs."""
     if value is None and optional:

@@ -62,12 +62,11 @@ def hinted(fun: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
 
 
-def as_kernel(fun: Callable[..., Any], *args: Any) -> Callable[..., Any] | None:
-    """Returns `fun` as a single kernel, or None unless all in it fits one for such `args`."""
+def qualifies(jitted: Any, *args: Any) -> bool:
+    """Whether a jitted function may be `hinted` for such `args`."""
     if not HINTS_ARE_ON or not all(_is_small(jax.typeof(leaf)) for leaf in jax.tree.leaves(args)):
-        return None
-    call = jax.jit(fun)  # so that the kernel reuses this trace
-    return hinted(call) if all(map(fits_kernel, call.trace(*args).jaxpr.eqns)) else None
+        return False
+    return all(map(fits_kernel, jitted.trace(*args).jaxpr.eqns))
 
 
 def _using_every_argument(fun: Callable[..., Any], *args: Any) -> Any:

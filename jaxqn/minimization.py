@@ -7,7 +7,7 @@ from typing import Any
 from jax import lax
 
 from jaxqn import scheduling, watching
-from jaxqn.checks import check_part
+from jaxqn.checks import as_tuple, check_part
 from jaxqn.implicit import Implicit
 from jaxqn.line_search.base import LineSearch
 from jaxqn.method import Method
@@ -89,7 +89,7 @@ def minimize(
     check_part("implicit", implicit, Implicit, "Implicit", optional=True)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
-    plan, inputs, fixed = solver._prepare(x0, args if type(args) is tuple else (args,), state)
+    plan, inputs, fixed = solver._prepare(x0, as_tuple(args), state)
     loop = dataclasses.replace(plan.loop, trace_length=_trace_length(inputs.limits.maxiter) if trace else 0)
     plan = Plan(plan.objective, loop, implicit or plan.implicit)
     if callback is None and not progress:

@@ -31,12 +31,6 @@ class Point(NamedTuple):
     aux: list[Array]
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _AuxSkeleton:
-    skeleton: Skeleton
-
-
 @dataclass(frozen=True)
 class _Call:
     """Calls the user's functions, checks what they return, and gives it one form."""
@@ -56,8 +50,7 @@ class _Call:
             grad = self.layout.variables_of("The gradient from jac", grad)
         nested = "((value, aux), gradient)" if self.gradient == "returned" else "(value, aux)"
         value, aux = _pair(out, f"With has_aux=True, fun must return {nested}") if self.has_aux else (out, None)
-        aux_arrays, skeleton = split(aux)
-        return _real_scalar(value, self.has_aux), grad, aux_arrays, _AuxSkeleton(skeleton)
+        return _real_scalar(value, self.has_aux), grad, *split(aux)
 
 
 def _pair(out: Any, demand: str) -> Any:
@@ -100,7 +93,7 @@ class Objective:
 
     @property
     def aux_skeleton(self) -> Skeleton:
-        return self._outputs[3].skeleton
+        return self._outputs[3]
 
     @property
     def eps(self) -> float:

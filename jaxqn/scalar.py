@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn import stopping
-from jaxqn.checks import check_choice
+from jaxqn.checks import as_tuple, check_choice
 from jaxqn.implicit import Found, Implicit, Sensitivity
 from jaxqn.initial import Initial
 from jaxqn.layout import describe
@@ -74,9 +74,7 @@ def minimize_scalar(
         raise ValueError("x0 and x1 must be real scalars. For more variables use jaxqn.minimize.")
     if not is_traced((x0, x1)) and x0 == x1:
         raise ValueError("x0 and x1 must differ: the first curvature comes from their difference.")
-    objective, params = trace_objective(
-        fun, layout, variables, [], args if type(args) is tuple else (args,), False, None
-    )
+    objective, params = trace_objective(fun, layout, variables, [], as_tuple(args), False, None)
     solve = objective.program.jit(_solve, objective, method == "yuan")
     return solve(layout.pack(variables), layout.pack([x1]), params, limits)
 

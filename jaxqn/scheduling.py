@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn.kernels import as_kernel, directly, unsharded_on_cpu
+from jaxqn.kernels import directly, hinted, qualifies, unsharded_on_cpu
 from jaxqn.loop import Carry, Core
 from jaxqn.manual_axes import varying_axes
 from jaxqn.plan import Inputs, Plan
@@ -25,30 +25,47 @@ from jaxqn.trace import Records
 from jaxqn.vectors import PyTree, select
 
 Ending = tuple[Core, Records | None]
+Solve = Callable[[Inputs], PyTree]
 _LANES = 128
 
 
 def run(plan: Plan, inputs: Inputs) -> Ending:
+    solve = functools.partial(_solve, plan)
     if not unsharded_on_cpu() or varying_axes(inputs) or plan.objective.program.jaxpr.effects:
-        return _solve(plan, inputs)
-    kernel = as_kernel(functools.partial(_solve, plan), inputs)
+        return solve(inputs)
+    if qualifies(traced_once := jax.jit(solve), inputs):
+        return _in_one_kernel(traced_once)(inputs)
 
-    @custom_vmap
-    def solve(inputs: Inputs) -> Ending:
-        return kernel(inputs) if kernel else _solve(plan, inputs, in_stages)
+    def solve_batch(inputs: Inputs, batched: Inputs, size: int) -> Ending:
+        if isinstance(size, int) and size >= 4 * _LANES:
+            return _pool(plan, inputs, batched, size)
+        return jax.vmap(solve, (_axes(batched),))(inputs)
 
-    @solve.def_vmap
-    def solve_batch(size: int, flags: list[Inputs], inputs: Inputs) -> tuple[Ending, PyTree]:
-        (batched,) = flags
-        if kernel:
-            ending = lax.map(lambda index: solve(_members(inputs, batched, index)), jnp.arange(size, dtype=jnp.uint32))
-        elif isinstance(size, int) and size >= 4 * _LANES:
-            ending = _pool(plan, inputs, batched, size)
-        else:
-            ending = jax.vmap(functools.partial(_solve, plan), (_axes(batched),))(inputs)
+    return _with_batch_rule(lambda inputs: solve(inputs, in_stages), solve_batch)(inputs)
+
+
+def _with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, Inputs, int], PyTree]) -> Solve:
+    whole = custom_vmap(solve)
+
+    @whole.def_vmap
+    def rule(size: int, flags: list[Inputs], inputs: Inputs) -> tuple[PyTree, PyTree]:
+        ending = solve_batch(inputs, flags[0], size)
         return ending, jax.tree.map(lambda _: True, ending)
 
-    return solve(inputs)
+    return whole
+
+
+def _in_one_kernel(solve: Solve) -> Solve:
+    def solve_in_turn(inputs: Inputs, batched: Inputs, size: int) -> PyTree:
+        if size == 0:  # there is no member to pick out
+            return jax.vmap(solve, (_axes(batched),))(inputs)
+        # Storing a member's scalars one by one would take two thirds as long as a tiny solve.
+        table = _Table(jax.eval_shape(lambda: solve(_members(inputs, batched, jnp.uint32(0)))), batch_axes=0)
+        solve_one = _in_one_kernel(lambda inputs: table.pack(solve(inputs)))
+        members = jnp.arange(size, dtype=jnp.uint32)
+        return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
+
+    return _with_batch_rule(hinted(solve), solve_in_turn)
 
 
 def _solve(plan: Plan, inputs: Inputs, call: Callable[..., Any] = directly) -> Ending:
@@ -65,20 +82,21 @@ def _members(inputs: Inputs, batched: Inputs, index: Array) -> Inputs:
 
 
 class _Table:
-    """Stacks the scalars of a batch of carries by dtype, so that few gathers and scatters move them."""
+    """Stacks the scalars of each member by dtype, so that few operations move them."""
 
-    def __init__(self, carries: Carry) -> None:
-        leaves, self._treedef = jax.tree.flatten(carries)
+    def __init__(self, like: PyTree, batch_axes: int) -> None:
+        leaves, self._treedef = jax.tree.flatten(like)
         groups = collections.defaultdict(list)
         for index, leaf in enumerate(leaves):
-            groups[leaf.dtype if leaf.ndim == 1 else index].append(index)
-        self._groups = list(groups.values())
+            groups[leaf.dtype if leaf.ndim == batch_axes else index].append(index)
+        self._groups, self._axis = list(groups.values()), batch_axes
 
-    def pack(self, carries: Carry) -> list[Array]:
-        leaves = jax.tree.leaves(carries)
-        return [jnp.stack([leaves[index] for index in group], 1) for group in self._groups]
+    def pack(self, tree: PyTree) -> list[Array]:
+        leaves = jax.tree.leaves(tree)
+        return [jnp.stack([leaves[index] for index in group], self._axis) for group in self._groups]
 
-    def unpack(self, blocks: list[Array]) -> Carry:
+    def unpack(self, blocks: list[Array]) -> PyTree:
+        """Takes the blocks of a whole batch."""
         leaves = {}
         for group, block in zip(self._groups, blocks, strict=True):
             leaves.update({index: block[:, column] for column, index in enumerate(group)})
@@ -87,7 +105,7 @@ class _Table:
 
 def _pool(plan: Plan, inputs: Inputs, batched: Inputs, size: int) -> Ending:
     carries = jax.vmap(plan.start, (_axes(batched),))(inputs)
-    table = _Table(carries)
+    table = _Table(carries, batch_axes=1)
 
     @functools.partial(jax.vmap, in_axes=(_axes(batched), 0))
     def trip(inputs: Inputs, carry: Carry) -> Carry:

@@ -16,7 +16,7 @@ from jaxqn.initial import Initial, make_initial
 from jaxqn.layout import Layout, describe
 from jaxqn.line_search.base import LineSearch
 from jaxqn.loop import Carry, Core, Loop
-from jaxqn.manual_axes import vary, varying_axes
+from jaxqn.manual_axes import vary, vary_like, varying_axes
 from jaxqn.method import Method
 from jaxqn.objective import trace_objective
 from jaxqn.plan import Inputs, Plan
@@ -126,4 +126,4 @@ def _open(plan: Plan, inputs: Inputs) -> tuple[tuple[Array, Array], Core]:
 
 def _iterate(plan: Plan, inputs: Inputs, core: Core) -> Core:
     carry = Carry(core, plan.loop.search_from(plan.context(inputs), core), None)
-    return plan.advance(inputs, vary(carry, varying_axes(inputs.variables)), core.progress.nit + 1).core
+    return plan.advance(inputs, vary_like(carry, inputs.variables), core.progress.nit + 1).core

@@ -46,6 +46,11 @@ def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any) -> L
     return Limits(*checked)
 
 
+def least_noise(value: Array, eps: float) -> Array:
+    """The rounding that any computed f is taken to have."""
+    return 16 * eps * abs(value)
+
+
 class Monitor(NamedTuple):
     """The scales of the problem as seen so far, and how the last steps went."""
 
@@ -73,7 +78,7 @@ class Monitor(NamedTuple):
     def rounding(self, value: Array, eps: float) -> Array:
         """The change in f that cannot be told from rounding."""
         plausible = eps**0.5 * abs(value) + 100 * eps * self.value_scale
-        return jnp.maximum(16 * eps * abs(value), jnp.minimum(self.noise, plausible))
+        return jnp.maximum(least_noise(value, eps), jnp.minimum(self.noise, plausible))
 
     def is_short(self, length: Array, x_norm: Array, eps: float) -> Array:
         return length <= eps**0.5 * jnp.maximum(x_norm, self.step_scale)

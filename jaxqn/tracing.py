@@ -50,9 +50,10 @@ class Static:
         return isinstance(other, Static) and self._key == other._key
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Skeleton:
-    """A pytree without its arrays."""
+    """A pytree without its arrays. It has no leaves, so it passes through jit."""
 
     treedef: Any
     leaves: tuple[Static | None, ...]

@@ -49,3 +49,11 @@ def test_a_later_version_is_refused():
     state = dataclasses.replace(jaxqn.Solver(loss).init(X0), version=np.int32(99))
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         jaxqn.minimize(loss, X0, state=state)
+
+
+@pytest.mark.parametrize(
+    ("n", "bounds", "shape"), [(200, None, (200, 200)), (201, None, (10, 201)), (2, (0, 1), (10, 2))]
+)
+def test_the_default_method_keeps_the_shapes_that_checkpoints_are_restored_into(n, bounds, shape):
+    template = jax.eval_shape(jaxqn.Solver(lambda x: x @ x, bounds=bounds).init, np.zeros(n))
+    assert jax.tree.leaves(template.core.curvature)[0].shape == shape

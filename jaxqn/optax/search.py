@@ -12,6 +12,7 @@ from jaxqn.layout import Layout
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.objective import Point
 from jaxqn.search import Outcome, Search, begin_search, judge_trial, least_step
+from jaxqn.stopping import least_noise
 from jaxqn.vectors import PyTree, Vector, dot, max_norm, norm, select, where
 
 
@@ -48,8 +49,7 @@ def search_line(
     first: Array,
 ) -> SearchEnd:
     value, grad = start.value, start.grad
-    noise = 16 * layout.eps * abs(value)
-    line = Line(value, dot(grad, direction), least_step(start.x, direction), noise)
+    line = Line(value, dot(grad, direction), least_step(start.x, direction), least_noise(value, layout.eps))
     search = begin_search(line_search, line, Origin(norm(grad), norm(direction), first), max_norm(direction))
 
     def try_step(carry: tuple[Search, Outcome, Point, Array]) -> tuple[Search, Outcome, Point, Array]:

@@ -7,8 +7,6 @@ from typing import Any
 from jaxqn import catalog
 from jaxqn.method import Method
 
-_ALIASES = {"l-bfgs-b": "lbfgs", "l-bfgs": "lbfgs", "l-bfgs-experimental-do-not-rely-on-this": "lbfgs"}
-
 
 def translate(
     method: Any, size: int, tol: Any, options: dict[str, Any], bounded: bool = False
@@ -20,7 +18,7 @@ def translate(
 
     memory = take("maxcor")
     if isinstance(method, str):
-        method = "lbfgs" if memory and catalog.is_auto(method) else _ALIASES.get(method.lower(), method)
+        method = "lbfgs" if memory and catalog.is_auto(method) else catalog.SCIPY_NAMES.get(method.lower(), method)
     chosen = catalog.choose_method(method, size, bounded)
     changes = {"memory": memory[0]} if memory and hasattr(chosen, "memory") else {}
     search = dict(zip(["max_trials"], take("maxls", "line_search_maxiter"), strict=False))
