@@ -53,6 +53,7 @@ def median_seconds(runs: Mapping[str, Callable[[], Any]], repeats: int = 5) -> d
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(repeats + 1):
         for name, run in runs.items():
+            time.sleep(0.1)  # SciPy's BLAS threads spin on after it returns, and would slow the next run
             start = time.perf_counter()
             jax.block_until_ready(run())
             times[name].append(time.perf_counter() - start)

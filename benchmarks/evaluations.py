@@ -173,6 +173,8 @@ def run_set(name: str, options: argparse.Namespace) -> list[Row]:
     problems = {problem.name: problem for problem in cutest.load(name)}
     stored = [row for row in read_rows(HERE / "data" / "peers.jsonl") if row["set"] == name]
     solvers = dict.fromkeys(options.solvers + [row["solver"] for row in stored if options.peers])
+    if options.seed:  # the stored results are from other starts
+        solvers["scipy:BFGS" if name == "small" else "scipy:L-BFGS-B"], stored = None, []
     tasks = [{"set": name, "problem": problem, "solver": solver} for problem in problems for solver in solvers]
     rows = run_all(
         f"evaluations-{options.seed}",
@@ -187,7 +189,9 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", choices=cutest.SETS, default=list(cutest.SETS))
     parser.add_argument("--solvers", nargs="+", default=["jaxqn"], help="as library[:method]")
     parser.add_argument("--peers", action="store_true", help="run the peers too")
-    parser.add_argument("--seed", type=int, default=0, help="if not 0, moves each start by about 2%%")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="if not 0, moves each start by about 2%% and runs SciPy too"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     panels = {name: report(run_set(name, options)) for name in options.sets}

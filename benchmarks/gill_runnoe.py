@@ -59,9 +59,16 @@ def main() -> None:
     costs = {
         m: {r["problem"]: r["nfev"] for r in rows if r["method"] == m and outcome(r) == "optimal"} for m in METHODS
     }
+    baselines = [
+        {name: cost for name, cost in costs["bfgsM"].items() if above < problems[name].y0.size <= up_to}
+        for above, up_to in ((0, size), (0, 50), (50, size))
+    ]
     print_table(
-        ["method", *OUTCOMES, "evaluations against bfgsM"],
-        ([m, *(counts[m, o] for o in OUTCOMES), f"{mean_ratio(costs[m], costs['bfgsM']):.2f}"] for m in METHODS),
+        ["method", *OUTCOMES, "evaluations against bfgsM", "n ≤ 50", "n > 50"],
+        (
+            [m, *(counts[m, o] for o in OUTCOMES), *(f"{mean_ratio(costs[m], base):.2f}" for base in baselines)]
+            for m in METHODS
+        ),
     )
     panels = {
         title: performance_ratios({m: costs[m] for m in names}, list(problems)) for title, names in PANELS.items()

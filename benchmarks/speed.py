@@ -35,6 +35,7 @@ class Workload:
     gtol: float = 0.0
     maxiter: int = 3000
     over: Callable | None = None  # maps a solve over the leading axis of x0 and data
+    traffic: tuple[int, float] | None = None  # numbers stored, and how often an iteration must read or write each
 
 
 LIMITED = ("optax", "optimistix:LBFGS", "jaxopt:LBFGS", "scipy:L-BFGS-B")
@@ -65,7 +66,7 @@ def batch() -> Workload:
     truth = rng.uniform([1, -1, -0.7, -0.5], [3, 1, 0.2, 0.5], (4096, 4))
     data = jax.vmap(peak)(truth) + 0.05 * rng.standard_normal((4096, 32))
     x0 = jnp.tile(jnp.array([1.0, 0, 0, 0]), (4096, 1))
-    solvers = ("jaxqn", *LIMITED[:3], *DENSE)
+    solvers = ("jaxqn", "jaxqn:minimize_batch", *LIMITED[:3], *DENSE)
     return Workload(lambda x, y: jnp.mean((peak(x) - y) ** 2), x0, data, solvers, 1e-6, 200, jax.vmap)
 
 
@@ -79,29 +80,29 @@ def logistic() -> Workload:
 
     pixels, labels = load_digits(return_X_y=True)
     data = jnp.asarray(pixels), jax.nn.one_hot(labels, 10)
-    return Workload(loss, jnp.zeros(640), data, ("jaxqn", *LIMITED), 1e-6)
+    return Workload(loss, jnp.zeros(640), data, ("jaxqn", "jaxqn:memory 30", *LIMITED), 1e-6)
 
 
-def spread(n: int, solvers: tuple[str, ...], maxiter: int) -> Workload:
-    weights = jnp.logspace(0, 5, n)
-    return Workload(lambda x, w: jnp.sum(w * x**2 + x**4), jnp.cos(jnp.arange(n)), weights, solvers, 0.0, maxiter)
+def spread(n: int, solvers: tuple[str, ...], traffic: tuple[int, float]) -> Workload:
+    x0, weights = jnp.cos(jnp.arange(n)), jnp.logspace(0, 5, n)
+    return Workload(lambda x, w: jnp.sum(w * x**2 + x**4), x0, weights, solvers, 0.0, 40, traffic=traffic)
 
 
 def large() -> Workload:
     """40 limited-memory iterations, n = 1e6, memory 10, on a cheap objective."""
-    return spread(1_000_000, ("jaxqn:lbfgs", *LIMITED), 40)
+    return spread(1_000_000, ("jaxqn:lbfgs", *LIMITED), (20_000_000, 2))
 
 
 def dense() -> Workload:
     """40 full-memory iterations, n = 2000, on a cheap objective."""
-    return spread(2000, ("jaxqn:bfgs", *DENSE[:2]), 40)
+    return spread(2000, ("jaxqn:bfgs", *DENSE[:2]), (2000**2, 3))
 
 
 def solve_jaxqn(w: Workload, method: str, x0: Array, data: Any) -> Any:
     import jaxqn
 
-    options = {"method": method} if method else {}
-    result = jaxqn.minimize(w.fun, x0, args=(data,), gtol=w.gtol, maxiter=w.maxiter, **options)
+    chosen = jaxqn.LBFGS(int(method.removeprefix("memory"))) if method.startswith("memory") else method or "auto"
+    result = jaxqn.minimize(w.fun, x0, args=(data,), method=chosen, gtol=w.gtol, maxiter=w.maxiter)
     return result.x, result.nit
 
 
@@ -199,12 +200,12 @@ def prepare_batch(w: Workload) -> tuple[Callable, float]:
 
 
 def stragglers() -> Workload:
-    """4096 Rosenbrock problems, n = 4, under vmap; one in a hundred starts far away."""
+    """4096 Rosenbrock problems, n = 4, under vmap; one in a hundred starts far away and takes ten times as long."""
     rng = np.random.default_rng(0)
     x0 = 1 + 0.02 * rng.standard_normal((4096, 4))
-    x0[::100] = rng.uniform(-100, 100, (41, 4))
+    x0[::100] = rng.uniform(-3e4, 3e4, (41, 4))
     solvers = ("jaxqn:minimize_batch", "jaxqn", *LIMITED[:3], DENSE[0])
-    return Workload(rosenbrock, jnp.asarray(x0), None, solvers, 1e-6, 300, jax.vmap)
+    return Workload(rosenbrock, jnp.asarray(x0), None, solvers, 1e-6, 400, jax.vmap)
 
 
 def objective_alone(w: Workload) -> Callable:
@@ -228,6 +229,15 @@ def objective_alone(w: Workload) -> Callable:
     return functools.partial(jax.jit(over(evaluate)), w.x0, w.data)
 
 
+def memory_alone(w: Workload) -> Callable:
+    """The other floor: as much traffic as the stored curvature needs, by passes that read and write in place."""
+    numbers, touches = w.traffic
+    passes = round(w.maxiter * touches / 2)
+    return functools.partial(
+        jax.jit(lambda c: jax.lax.fori_loop(0, passes, lambda _, a: c * a, jnp.full(numbers, c))), 1.01
+    )
+
+
 def measure(name: str) -> None:
     w, runs, facts = WORKLOADS[name](), {}, {}
     gradient = jax.vmap(jax.grad(w.fun)) if w.over else jax.grad(w.fun)
@@ -236,7 +246,8 @@ def measure(name: str) -> None:
         x, nit = runs[solver]()
         finished = jnp.abs(gradient(x, w.data)).max(-1) <= w.gtol if w.gtol else nit >= w.maxiter
         facts[solver] = compiling, float(np.mean(finished)), float(np.mean(nit)), int(np.max(nit))
-    seconds = median_seconds(runs | {"floor": objective_alone(w)})
+    floors = {"the objective alone": objective_alone(w)} | ({"memory alone": memory_alone(w)} if w.traffic else {})
+    seconds = median_seconds(runs | floors)
     print(f"{name}: {WORKLOADS[name].__doc__}")
     print_table(
         ["solver", "ms", "compile s", "finished", "mean iterations", "most"],
@@ -246,11 +257,8 @@ def measure(name: str) -> None:
         ),
     )
     peer = min(seconds[s] for s in facts if facts[s][1] >= 0.95 and not s.startswith("jaxqn"))
-    ours = seconds[w.solvers[0]]
-    print(
-        f"lead over the fastest peer: {peer / ours:.2f}x; the objective alone: {1e3 * seconds['floor']:.1f} ms\n",
-        flush=True,
-    )
+    lead = f"lead over the fastest peer: {peer / seconds[w.solvers[0]]:.2f}x"
+    print(lead, *(f"{floor}: {1e3 * seconds[floor]:.1f} ms" for floor in floors), sep="; ", end="\n\n", flush=True)
 
 
 WORKLOADS = {build.__name__: build for build in (single, batch, logistic, large, dense, stragglers)}

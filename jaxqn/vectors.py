@@ -124,31 +124,38 @@ def row(rows: Rows, index: Any) -> Vector:
     return jax.tree.map(lambda a: read(a, index), rows)
 
 
-def changed_if(enabled: Any, change: Callable[..., Array], block: Array, *operands: Array) -> Array:
-    """Returns `change(block, *operands)` if `enabled`. A loop of no or one trip does so in place; a branch would copy.
-
-    The operands ride along and change, or XLA would compute their outer products before the loop.
-    """
-    if block.size <= _SMALL_PRODUCT:
-        return jnp.where(enabled, change(block, *operands), block)
-
-    def trip(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        return change(*carry), *(-operand for operand in carry[1:])
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), trip, (block, *operands))[0]
-
-
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
-    """Overwrites one row if `enabled`."""
+    """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
 
     def write(block: Array, new: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:  # under vmap a select is far cheaper than a scatter
             chosen = (jnp.arange(len(block)) == index) & enabled
             return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
-        overwrite = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-        return changed_if(enabled, lambda block: overwrite(block, new, index, 0), block)
+
+        def overwrite(_: Array, block: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(block, new, index, 0, allow_negative_indices=False)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), overwrite, block)
 
     return jax.tree.map(write, rows, v)
+
+
+def changed_if(enabled: Array, change: Callable[..., Array], matrix: Array, *operands: PyTree) -> Array:
+    """Returns `change(matrix, *operands)` if `enabled`; for a large matrix in place, as `set_row` does."""
+
+    def selected(enabled: Array, matrix: Array, operands: PyTree) -> Array:
+        return jnp.where(enabled, change(matrix, *operands), matrix)
+
+    def trip(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        # If the operands stayed the same, XLA would store their outer products before the loop.
+        return change(carry[0], *carry[1]), jax.tree.map(jnp.negative, carry[1])
+
+    @jax.custom_jvp
+    def in_place(enabled: Array, matrix: Array, operands: PyTree) -> Array:
+        return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), trip, (matrix, operands))[0]
+
+    in_place.defjvp(functools.partial(jax.jvp, selected))  # the loop has no reverse mode
+    return (selected if matrix.size <= _SMALL_PRODUCT else in_place)(enabled, matrix, operands)
 
 
 def is_sharded(a: Array) -> bool:

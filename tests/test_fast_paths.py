@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqn
 from jaxqn import kernels, long_rows, vectors
 from jaxqn.stages import in_stages
-from tests.support import bfgs, bowl, random_problem, rosenbrock, walker
+from tests.support import bfgs, bowl, quadratic, random_problem, rosenbrock, walker
 
 LONG = 200_003
 
@@ -100,3 +100,20 @@ def test_a_batch_in_one_kernel_returns_every_members_whole_result():
 def test_an_empty_batch(fun):
     result = jax.vmap(lambda x0: jaxqn.minimize(fun, x0))(np.zeros((0, 2)))
     assert_array_equal(result.x, np.zeros((0, 2)), strict=True)
+
+
+def test_optax_steps_with_a_matrix_changed_in_place_have_a_reverse_derivative():
+    a, b = random_problem(2, 70, 3)
+
+    @jax.jit
+    def loss_after(rate):
+        optimizer, start = jaxqn.optax.quasi_newton("bfgs", rate, linesearch=None), jnp.zeros(70)
+
+        def step(_, carry):
+            x, state = carry
+            update, state = optimizer.update(a @ x - b, state, x)
+            return x + update, state
+
+        return quadratic(jax.lax.fori_loop(0, 4, step, (start, optimizer.init(start)))[0], a, b)
+
+    assert_allclose(jax.grad(loss_after)(0.5), (loss_after(0.5 + 1e-6) - loss_after(0.5 - 1e-6)) / 2e-6, rtol=1e-5)

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxqn.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
-from jaxqn.dense.updates import Update
+from jaxqn.dense.updates import Change, Update
 from jaxqn.step import Request, Step
 from jaxqn.vectors import changed_if, dot, project
 
@@ -40,11 +40,14 @@ class InverseForm(DenseForm):
         new_h_grad = factor * h_grad + sum(u * dot(v, step.grad) for u, v in change.pairs)
         learn = request.learn & jnp.isfinite(dot(new_h_grad, step.grad))
 
-        columns, rows = zip(*change.pairs, strict=True)
-        matrix = changed_if(learn, lambda m, *us: factor * m + sum(map(jnp.outer, us, rows)), state.matrix, *columns)
+        matrix = changed_if(learn, _changed, state.matrix, change._replace(factor=factor))
         matrix = changed_if(request.restart, lambda _, entries: diagonal_matrix(entries), matrix, diagonal)
         h_grad = jnp.where(learn, new_h_grad, jnp.where(request.renew, h_grad, state.h_grad))
         return matrix, jnp.where(request.restart, diagonal * step.grad, h_grad)
+
+
+def _changed(matrix: Array, change: Change) -> Array:
+    return change.factor * matrix + sum(jnp.outer(u, v) for u, v in change.pairs)
 
 
 def solve_on_face(state: DenseState, held: Array, moves: Array) -> tuple[Array, Array]:
