@@ -53,10 +53,11 @@ def median_seconds(runs: Mapping[str, Callable[[], Any]], repeats: int = 5) -> d
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(repeats + 1):
         for name, run in runs.items():
-            time.sleep(0.1)  # SciPy's BLAS threads spin on after it returns, and would slow the next run
             start = time.perf_counter()
             jax.block_until_ready(run())
             times[name].append(time.perf_counter() - start)
+            if name.startswith("scipy"):
+                time.sleep(0.2)  # its BLAS threads spin on, and would slow the next run
     return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
 
 

@@ -16,6 +16,7 @@ import jaxqn
 # Each size compiles every method again, so these are the three that most problems have.
 SIZES = (3000, 5000, 10_000)
 LEAST_ITERATIONS = 10  # in a shorter run the policies hardly act
+TIMED_UP_TO = 1000
 
 
 def is_done(x: np.ndarray, f: float, g: np.ndarray) -> bool:
@@ -40,17 +41,22 @@ def compare(memory: int) -> list[list[object]]:
         x0 = problems[problem].y0
         return solve(objective(problem), x0, compiled_method(number, x0.size), is_done)
 
-    plain = run_all(f"kolda-{memory}", [{"problem": name, "number": 0} for name in problems], run)
-    solvable = [row["problem"] for row in plain if row["done"] and row["nit"] >= LEAST_ITERATIONS]
-    rows = run_all(f"kolda-{memory}", [{"problem": name, "number": i} for name in solvable for i in range(22)], run)
+    def run_variants(title: str, names: list[str]) -> list[Row]:
+        return run_all(title, [{"problem": name, "number": i} for name in names for i in range(22)], run)
 
-    def costs(number: int, cost: str) -> dict[str, float]:
+    plain = run_all(f"kolda-{memory}", [{"problem": name, "number": 0} for name in problems], run)
+    iterations = {row["problem"]: row["nit"] for row in plain if row["done"] and row["nit"] >= LEAST_ITERATIONS}
+    counted = run_variants(f"kolda-{memory}", list(iterations))
+    # A pass of its own, so that plain L-BFGS is timed right beside the variants.
+    timed = run_variants(f"kolda-times-{memory}", [name for name, nit in iterations.items() if nit <= TIMED_UP_TO])
+
+    def costs(rows: list[Row], number: int, cost: str) -> dict[str, float]:
         return {row["problem"]: row[cost] for row in rows if row["number"] == number and row["done"]}
 
-    return [
-        [len(costs(i, "nfev")), *(f"{mean_ratio(costs(i, c), costs(0, c)):.2f}" for c in ("nfev", "seconds"))]
-        for i in range(22)
-    ]
+    def ratio(rows: list[Row], number: int, cost: str) -> str:
+        return f"{mean_ratio(costs(rows, number, cost), costs(rows, 0, cost)):.2f}"
+
+    return [[len(costs(counted, i, "nfev")), ratio(counted, i, "nfev"), ratio(timed, i, "seconds")] for i in range(22)]
 
 
 def main() -> None:

@@ -204,7 +204,7 @@ def stragglers() -> Workload:
     rng = np.random.default_rng(0)
     x0 = 1 + 0.02 * rng.standard_normal((4096, 4))
     x0[::100] = rng.uniform(-3e4, 3e4, (41, 4))
-    solvers = ("jaxqn:minimize_batch", "jaxqn", *LIMITED[:3], DENSE[0])
+    solvers = ("jaxqn:minimize_batch", "jaxqn", *LIMITED[:2], DENSE[0])  # jaxopt is slower still, and takes minutes
     return Workload(rosenbrock, jnp.asarray(x0), None, solvers, 1e-6, 400, jax.vmap)
 
 

@@ -38,17 +38,18 @@ def unsharded_on_cpu() -> bool:
     return jax.default_backend() == "cpu" and (jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual)
 
 
-def _is_small(aval: Any, limit: int = _ARRAY_LIMIT) -> bool:
+def _is_small(aval: Any, longest: int = _ARRAY_LIMIT) -> bool:
     size = math.prod(aval.shape)
-    return aval.dtype in _PLAIN_DTYPES and isinstance(size, int) and 0 < size < limit
+    fits = isinstance(size, int) and 0 < size < _ARRAY_LIMIT and max(aval.shape, default=0) <= longest
+    return fits and aval.dtype in _PLAIN_DTYPES
 
 
-def fits_kernel(eqn: Any, limit: int = _ARRAY_LIMIT) -> bool:
-    """Whether an operation of a jaxpr, and all inside it, is small and plain."""
+def fits_kernel(eqn: Any, longest: int = _ARRAY_LIMIT) -> bool:
+    """Whether an operation of a jaxpr, and all inside it, is small and plain, with no axis above `longest`."""
     return (
         eqn.primitive.name in _PLAIN_PRIMITIVES
-        and all(_is_small(var.aval, limit) for var in (*eqn.invars, *eqn.outvars))
-        and all(fits_kernel(inner, limit) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+        and all(_is_small(var.aval, longest) for var in (*eqn.invars, *eqn.outvars))
+        and all(fits_kernel(inner, longest) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
     )
 
 

@@ -17,8 +17,8 @@ from jaxqn.vectors import PyTree
 
 # A kernel of fewer operations than this saves nothing.
 _LEAST_PER_KERNEL = 4
-# Kernels compile in parallel, so one that also holds passes over vectors delays the rest: by a quarter at n = 640.
-_ALGEBRA_BELOW = 256
+# Kernels compile in parallel. One that also held the passes over vectors would take 25 to 70% longer in all.
+_LONGEST_AXIS = 32
 
 
 def in_stages(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -73,7 +73,7 @@ def _stages(eqns: list[Any]) -> list[list[Any]]:
     made_in: dict[Var, int] = {}
     for eqn in eqns:
         number = max((made_in.get(var, 0) for var in _variables(eqn.invars)), default=0)
-        number += number % 2 != kernels.fits_kernel(eqn, _ALGEBRA_BELOW)
+        number += number % 2 != kernels.fits_kernel(eqn, _LONGEST_AXIS)
         stages[number].append(eqn)
         made_in.update(dict.fromkeys(eqn.outvars, number))
     return [stages[number] for number in range(max(stages, default=0) + 1)]
