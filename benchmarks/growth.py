@@ -10,7 +10,7 @@ from jax import Array
 import jaxqn
 
 SIZES = {"lbfgs": (10**6, 10**7), "bfgs": (2000, 20_000), "bfgsR": (2000, 4000), "bfgsZ": (2000, 4000)}
-ITERATIONS = 6
+FEW, MANY = 4, 24  # iterations; the difference leaves out allocating the memory
 
 
 def loss(x: Array, w: Array) -> Array:
@@ -19,16 +19,17 @@ def loss(x: Array, w: Array) -> Array:
 
 def measure(method: str, n: int) -> list[object]:
     problem = jnp.cos(jnp.arange(n)), jnp.logspace(0, 5, n)
-    solve = jax.jit(lambda x, w: jaxqn.minimize(loss, x, (w,), method=method, gtol=0, maxiter=ITERATIONS))
-    compiled = solve.lower(*problem).compile()
-    seconds = median_seconds({method: functools.partial(compiled, *problem)}, 1)[method] / ITERATIONS
+    solve = jax.jit(lambda x, w, count: jaxqn.minimize(loss, x, (w,), method=method, gtol=0, maxiter=count))
+    compiled = solve.lower(*problem, FEW).compile()
+    few, many = median_seconds({str(k): functools.partial(compiled, *problem, k) for k in (FEW, MANY)}, 3).values()
+    seconds = (many - few) / (MANY - FEW)
     memory = compiled.memory_analysis()
     unit, label = (n, "n") if method == "lbfgs" else (n * n, "n²")
     numbers = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8
     return [
         method,
         f"{n:,}",
-        f"{1e3 * seconds:.0f}",
+        f"{1e3 * seconds:.1f}",
         f"{1e9 * seconds / unit:.1f} ns · {label}",
         f"{numbers / unit:.2f} {label}",
     ]

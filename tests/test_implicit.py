@@ -71,6 +71,7 @@ def test_second_order_on_a_complex_pytree_with_closed_over_values():
 
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
+@pytest.mark.long
 def test_second_order_with_active_bounds(solver):
     a, b = random_problem(0, 5, 10)
 
