@@ -1,8 +1,8 @@
-PYTHON ?= python3
+PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-CORE := $(patsubst %,tests/test_%.py,hard_inputs stopping pytrees errors transforms bounds)
+CORE := tests/test_hard_inputs.py tests/test_errors.py tests/iteration tests/problem tests/results tests/drivers
 
 .PHONY: demo test test-core test-long lint
 
@@ -13,7 +13,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not long"
 
 test-core: $(VENV)/.has-test
-	$(PYTEST) $(CORE)
+	$(PYTEST) -m "not long" $(CORE)
 
 test-long: $(VENV)/.has-test
 	$(PYTEST) -m long
@@ -22,10 +22,12 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# PINS holds more requirements, such as "jax==0.10.*".
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	@touch $@

@@ -1,7 +1,7 @@
 """Counts the evaluations that solvers need on CUTEst, from outside the solvers.
 
-    python benchmarks/evaluations.py                      jaxqn on all three sets
-    python benchmarks/evaluations.py --sets small --solvers jaxqn jaxqn:lbfgs scipy:BFGS
+    python -m benchmarks.evaluations                      jaxqn on all three sets
+    python -m benchmarks.evaluations --sets small --solvers jaxqn jaxqn:lbfgs scipy:BFGS
 
 A problem is solved at the first evaluated point whose value is the lowest so far (to rounding)
 and whose projected gradient has 2-norm at most 1e-4. Solvers get 3000 iterations, a tighter
@@ -15,12 +15,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import cutest
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import HERE, Row, mean_ratio, performance_ratios, plot_profiles, print_table, read_rows, run_all
 from jax import Array
+
+from benchmarks import cutest
+from benchmarks.common import HERE, Row, mean_ratio, performance_ratios, plot_profiles, print_table, read_rows, run_all
 
 TOLERANCE, OWN_TOLERANCE, MAX_ITER = 1e-4, 1e-7, 3000
 

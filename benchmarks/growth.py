@@ -4,10 +4,10 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from common import median_seconds, print_table
 from jax import Array
 
 import jaxqn
+from benchmarks.common import median_seconds, print_table
 
 SIZES = {"lbfgs": (10**6, 10**7), "bfgs": (2000, 20_000), "bfgsR": (2000, 4000), "bfgsZ": (2000, 4000)}
 FEW, MANY = 4, 24  # iterations; the difference leaves out allocating the memory

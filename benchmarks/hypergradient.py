@@ -10,11 +10,11 @@ import jaxopt
 import lineax
 import optax
 import optimistix
-from common import median_seconds, print_table
 from jax import Array
 from sklearn.datasets import load_digits
 
 import jaxqn
+from benchmarks.common import median_seconds, print_table
 
 warnings.simplefilter("ignore")
 PIXELS, LABELS = load_digits(return_X_y=True)

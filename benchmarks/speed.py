@@ -1,7 +1,7 @@
 """Times jaxqn beside its peers, in one run and under one stopping rule.
 
-    python benchmarks/speed.py                 every workload
-    python benchmarks/speed.py batch large     some of them
+    python -m benchmarks.speed                 every workload
+    python -m benchmarks.speed batch large     some of them
 
 Workloads with a tolerance stop at max|g| <= gtol; the others run a fixed number
 of iterations, to show the solver's own cost. Times are medians of interleaved
@@ -20,8 +20,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import median_seconds, print_table
 from jax import Array
+
+from benchmarks.common import median_seconds, print_table
 
 warnings.simplefilter("ignore")
 

@@ -1,34 +1,27 @@
-"""Quasi-Newton optimization for JAX."""
+"""Quasi-Newton optimization for JAX.
 
-from jaxqn import optax, scipy
+The modules at this level are what users call. They may import every package; docs/architecture.md has the layers.
+"""
+
+from jaxqn import old_names, optax, scipy
+from jaxqn.arrays.vectors import dot
 from jaxqn.batch import minimize_batch
-from jaxqn.bounds import Bounds
-from jaxqn.catalog import get_method, methods
-from jaxqn.dense.cholesky import CholeskyForm
-from jaxqn.dense.conjugate import ConjugateForm
-from jaxqn.dense.hessian import HessianForm
-from jaxqn.dense.inverse import InverseForm
-from jaxqn.dense.method import BFGS
-from jaxqn.dense.updates import BFGSUpdate, BroydenUpdate, DFPUpdate, PSBUpdate, SelfScaledBroyden, SR1Update
-from jaxqn.implicit import Implicit
-from jaxqn.inverse_hessian import InverseHessian
-from jaxqn.limited.compact import CompactForm
-from jaxqn.limited.conjugate_gradient import ConjugateGradient, Shanno
-from jaxqn.limited.forms import BroydenForm, TwoLoopForm
-from jaxqn.limited.method import LBFGS
-from jaxqn.limited.one_vector import OneVectorBFGS
-from jaxqn.limited.policies import BackUp, Dispose, Merge, RestartWhenFull, Skip, VaryMemory
-from jaxqn.line_search.armijo import Armijo
-from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
-from jaxqn.line_search.more_thuente import MoreThuente
-from jaxqn.line_search.unchecked import ExactQuadratic, FixedStep
-from jaxqn.line_search.weak_wolfe import WeakWolfe
-from jaxqn.method import Method
-from jaxqn.minimization import minimize
-from jaxqn.result import Result
-from jaxqn.safeguard import AnyCurvature, Cautious, PositiveCurvature, Safeguard
-from jaxqn.scalar import ScalarResult, minimize_scalar
-from jaxqn.scaling import (
+from jaxqn.curvature.catalog import get_method, methods
+from jaxqn.curvature.dense.cholesky import CholeskyForm
+from jaxqn.curvature.dense.conjugate import ConjugateForm
+from jaxqn.curvature.dense.hessian import HessianForm
+from jaxqn.curvature.dense.inverse import InverseForm
+from jaxqn.curvature.dense.method import BFGS
+from jaxqn.curvature.dense.updates import BFGSUpdate, BroydenUpdate, DFPUpdate, PSBUpdate, SelfScaledBroyden, SR1Update
+from jaxqn.curvature.limited.compact import CompactForm
+from jaxqn.curvature.limited.conjugate_gradient import ConjugateGradient, Shanno
+from jaxqn.curvature.limited.forms import BroydenForm, TwoLoopForm
+from jaxqn.curvature.limited.method import LBFGS
+from jaxqn.curvature.limited.one_vector import OneVectorBFGS
+from jaxqn.curvature.limited.policies import BackUp, Dispose, Merge, RestartWhenFull, Skip, VaryMemory
+from jaxqn.curvature.method import Method
+from jaxqn.curvature.safeguard import AnyCurvature, Cautious, PositiveCurvature, Safeguard
+from jaxqn.curvature.scaling import (
     BalancedScaling,
     DiagonalScaling,
     FirstScaling,
@@ -37,14 +30,26 @@ from jaxqn.scaling import (
     RestrictedScaling,
     Scaling,
 )
-from jaxqn.secant import AndreiSecant, PowellDamping, Secant, YuanSecant, ZhangSecant
+from jaxqn.curvature.secant import AndreiSecant, PowellDamping, Secant, YuanSecant, ZhangSecant
+from jaxqn.curvature.step import Step
+from jaxqn.derivatives.implicit import Implicit
+from jaxqn.drivers.watched import Iterate
+from jaxqn.iteration.status import Status
+from jaxqn.iteration.trace import Trace
+from jaxqn.line_search.armijo import Armijo
+from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
+from jaxqn.line_search.more_thuente import MoreThuente
+from jaxqn.line_search.unchecked import ExactQuadratic, FixedStep
+from jaxqn.line_search.weak_wolfe import WeakWolfe
+from jaxqn.minimization import minimize
+from jaxqn.problem.bounds import Bounds
+from jaxqn.results.inverse_hessian import InverseHessian
+from jaxqn.results.result import Result
+from jaxqn.results.state import State
+from jaxqn.scalar import ScalarResult, minimize_scalar
 from jaxqn.solver import Solver
-from jaxqn.state import State
-from jaxqn.status import Status
-from jaxqn.step import Step
-from jaxqn.trace import Trace
-from jaxqn.vectors import dot
-from jaxqn.watching import Iterate
+
+old_names.install()
 
 __all__ = [
     "BFGS",

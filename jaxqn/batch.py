@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple
 from jaxqn.minimization import minimize
-from jaxqn.result import Result
-from jaxqn.tracing import Skeleton, is_traced, split
-from jaxqn.vectors import PyTree
+from jaxqn.problem.program import Skeleton, is_traced, split
+from jaxqn.results.result import Result
 
 _LEAST_PER_THREAD = 256
 

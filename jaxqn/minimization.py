@@ -6,18 +6,18 @@ from typing import Any
 
 from jax import lax
 
-from jaxqn import scheduling, watching
+from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple, check_part
-from jaxqn.implicit import Implicit
+from jaxqn.curvature.method import Method
+from jaxqn.derivatives.implicit import Implicit
+from jaxqn.drivers import compiled, watched
+from jaxqn.drivers.plan import Answer, Inputs, Plan
+from jaxqn.iteration.trace import Trace
 from jaxqn.line_search.base import LineSearch
-from jaxqn.method import Method
-from jaxqn.plan import Answer, Inputs, Plan
-from jaxqn.result import Result
-from jaxqn.solver import Solver
-from jaxqn.state import State
-from jaxqn.trace import Trace
-from jaxqn.tracing import is_traced
-from jaxqn.vectors import PyTree
+from jaxqn.problem.program import is_traced
+from jaxqn.results.result import Result
+from jaxqn.results.state import State
+from jaxqn.solver import Solver, prepare
 
 _LONGEST_TRACE = 10_000_000
 
@@ -39,7 +39,7 @@ def minimize(
     maxfev: Any = None,
     state: State | None = None,
     trace: bool = False,
-    callback: Callable[[watching.Iterate], Any] | None = None,
+    callback: Callable[[watched.Iterate], Any] | None = None,
     progress: bool = False,
     frozen: Any = None,
     implicit: Implicit | None = None,
@@ -89,13 +89,13 @@ def minimize(
     check_part("implicit", implicit, Implicit, "Implicit", optional=True)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
-    plan, inputs, fixed = solver._prepare(x0, as_tuple(args), state)
+    plan, inputs, fixed = prepare(solver, x0, as_tuple(args), state)
     loop = dataclasses.replace(plan.loop, trace_length=_trace_length(inputs.limits.maxiter) if trace else 0)
     plan = Plan(plan.objective, loop, implicit or plan.implicit)
     if callback is None and not progress:
         answer = plan.compiled(_solve)(inputs)
     else:
-        carry = watching.run(plan, lax.stop_gradient(inputs), fixed, callback, progress, maxiter)
+        carry = watched.run(plan, lax.stop_gradient(inputs), fixed, callback, progress, maxiter)
         answer = plan.compiled(Plan.conclude)(inputs, carry.core, carry.records)
     layout, core = plan.objective.layout, answer.core
     return Result(
@@ -113,7 +113,7 @@ def minimize(
 
 
 def _solve(plan: Plan, inputs: Inputs) -> Answer:
-    return plan.conclude(inputs, *scheduling.run(plan, lax.stop_gradient(inputs)))
+    return plan.conclude(inputs, *compiled.run(plan, lax.stop_gradient(inputs)))
 
 
 def _trace_length(maxiter: Any) -> int:

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn import stopping
+from jaxqn.arrays.vectors import select
 from jaxqn.checks import as_tuple, check_choice
-from jaxqn.implicit import Found, Implicit, Sensitivity
-from jaxqn.initial import Initial
-from jaxqn.layout import describe
-from jaxqn.method import Method
-from jaxqn.objective import Objective, Point, trace_objective
-from jaxqn.status import Status, is_success
-from jaxqn.tracing import is_traced
-from jaxqn.vectors import select
+from jaxqn.curvature.method import Method
+from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
+from jaxqn.iteration import stopping
+from jaxqn.iteration.status import Status, is_success
+from jaxqn.problem.layout import describe
+from jaxqn.problem.objective import Objective, Point, trace_objective
+from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.program import is_traced
 
 
 class ScalarResult(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_integer, check_range
-from jaxqn.vectors import PyTree
 
 
 class Line(NamedTuple):

@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays.kernels import once
+from jaxqn.arrays.vectors import select
 from jaxqn.checks import check_integer, check_range
-from jaxqn.kernels import once
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial, check_wolfe_constants, rise, sufficient_decrease
-from jaxqn.vectors import select
 
 
 class _End(NamedTuple):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_range
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
-from jaxqn.vectors import PyTree
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn import vectors
-from jaxqn.initial import Initial
-from jaxqn.method import Curvature, Method, usable_factor
-from jaxqn.step import Request, Step
-from jaxqn.vectors import Vector, dot, max_norm, norm, where
+from jaxqn.arrays import vectors
+from jaxqn.arrays.vectors import Vector, dot, max_norm, norm, where
+from jaxqn.curvature.method import Curvature, Model, usable_factor
+from jaxqn.curvature.step import Request, Step
 
 
 class NoiseGauge(NamedTuple):
@@ -47,13 +46,13 @@ class Memory(NamedTuple):
     gauge: NoiseGauge | None  # only without a line search
 
     @classmethod
-    def empty(cls, method: Method, x: Vector, initial: Initial, searches: bool) -> "Memory":
+    def empty(cls, model: Model, x: Vector, searches: bool) -> "Memory":
         zeros, zero = vectors.full_like(x, 0), jnp.zeros((), vectors.dtype(x))
         stale, gauge = (
-            jnp.array(method._starts_by_restart(initial)),
+            jnp.array(model.starts_by_restart),
             None if searches else NoiseGauge(zeros, zeros, zero),
         )
-        return cls(method._init(x, initial), zeros, zeros, zero, zeros, stale, gauge)
+        return cls(model.init(x), zeros, zeros, zero, zeros, stale, gauge)
 
 
 class Observation(NamedTuple):
@@ -65,9 +64,7 @@ class Observation(NamedTuple):
     batch_change: Vector | float  # the part of the gradient's change that is due to a new batch
 
 
-def advance(
-    method: Method, memory: Memory, seen: Observation, initial: Initial, first: Array, eps: float
-) -> tuple[Memory, Vector]:
+def advance(model: Model, memory: Memory, seen: Observation, first: Array, eps: float) -> tuple[Memory, Vector]:
     """Returns the new memory and the direction, which is zero rather than non-finite."""
     s = where(first, 0, seen.x - memory.last_x)
     y = seen.gradient - memory.last_gradient - seen.batch_change
@@ -76,20 +73,9 @@ def advance(
     on_model = (length > 0) & (max_norm(s - length * last) <= eps**0.5 * max_norm(s) + 2 * eps * max_norm(seen.x))
     bs = where(on_model, -length * memory.last_gradient, y)
     step = Step(
-        s,
-        y,
-        bs,
-        dot(s, bs),
-        length,
-        seen.x,
-        seen.loss,
-        seen.gradient,
-        memory.last_loss,
-        memory.last_gradient,
-        eps,
-        False,
-        on_model,
-    )
+        s=s, y=y, bs=bs, sbs=dot(s, bs), length=length, x=seen.x, value=seen.loss, grad=seen.gradient,
+        old_value=memory.last_loss, old_grad=memory.last_gradient, eps=eps, y_is_difference=False, on_model=on_model,
+    )  # fmt: skip
 
     # A non-finite gradient is the batch's fault, and no reason to forget the curvature.
     usable, restart = vectors.all_finite(seen.gradient), memory.stale
@@ -99,9 +85,9 @@ def advance(
         gauge, trusted = gauge.judge(step)
         restart |= gauge.asymmetry > 0.25  # pure noise reads about 0.45; then take capped gradient steps
         learn, scale = learn & trusted, jnp.minimum(1, 1 / norm(seen.gradient))  # optax's first step
-    scale = usable_factor(scale) if method._scales_first_step(initial) else jnp.ones_like(scale)
-    curvature, direction = method._advance(
-        memory.curvature, step, Request(learn, restart & usable, jnp.array(True), scale), initial
+    scale = usable_factor(scale) if model.scales_first_step else jnp.ones_like(scale)
+    curvature, direction = model.advance(
+        memory.curvature, step, Request(learn, restart & usable, jnp.array(True), scale)
     )
     finite = vectors.all_finite(direction)
     direction = where(finite, direction, 0)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.layout import Layout
+from jaxqn.arrays.vectors import PyTree, Vector, dot, max_norm, norm, select, where
+from jaxqn.iteration.stopping import least_noise
 from jaxqn.line_search.base import Line, LineSearch, Origin
-from jaxqn.objective import Point
-from jaxqn.search import Outcome, Search, begin_search, judge_trial, least_step
-from jaxqn.stopping import least_noise
-from jaxqn.vectors import PyTree, Vector, dot, max_norm, norm, select, where
+from jaxqn.line_search.runner import Outcome, Search, begin_search, judge_trial, least_step
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
 
 
 class SearchEnd(NamedTuple):

@@ -1,6 +1,7 @@
 """The optax form: `init` and `update` around the solver's parts."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,19 +11,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn import catalog
+from jaxqn.arrays.vectors import PyTree, Vector, max_norm, where
 from jaxqn.checks import check_part
-from jaxqn.initial import make_initial
-from jaxqn.layout import Layout, describe
-from jaxqn.limited.method import LBFGS
+from jaxqn.curvature import catalog
+from jaxqn.curvature.limited.method import LBFGS
+from jaxqn.curvature.method import Method, Model
 from jaxqn.line_search.base import LineSearch
-from jaxqn.method import Method
-from jaxqn.objective import Point
 from jaxqn.optax import memory
 from jaxqn.optax.search import search_line, without_aux
-from jaxqn.state import FORMAT_VERSION
-from jaxqn.tracing import is_array, is_traced
-from jaxqn.vectors import PyTree, Vector, max_norm, where
+from jaxqn.problem.layout import Layout, describe
+from jaxqn.problem.objective import Point
+from jaxqn.problem.preconditioner import make_initial
+from jaxqn.problem.program import is_array, is_traced
+from jaxqn.results.state import FORMAT_VERSION
 
 
 class SearchState(NamedTuple):
@@ -91,6 +92,10 @@ def quasi_newton(
     return _Transformation(choose, learning_rate, linesearch).build()
 
 
+def _on_first(operator: Callable[[PyTree], PyTree], v: tuple[PyTree]) -> tuple[PyTree]:
+    return (operator(v[0]),)
+
+
 class _Space:
     """Converts between pytrees like the parameters and the solver's vectors."""
 
@@ -101,15 +106,12 @@ class _Space:
         self.method = choose(layout.size)
         self.layout: Layout = layout.flattened() if self.method.is_dense else layout
         self.x = self.layout.pack(variables)
-        initial = self.method.initial
-        if callable(initial):
-            self.initial = make_initial(lambda v: (initial(v[0]),), self.layout, variables)
-        else:
-            self.initial = make_initial(
-                initial if initial is None or jax.tree_util.all_leaves([initial]) else (initial,),
-                self.layout,
-                variables,
-            )
+        given = initial = self.method.initial
+        if callable(given):
+            initial = functools.partial(_on_first, given)
+        elif given is not None and not jax.tree_util.all_leaves([given]):
+            initial = (given,)
+        self.model = Model(self.method, make_initial(initial, self.layout, variables))
 
     def vector(self, name: str, tree: PyTree) -> Vector:
         def is_masked(node: Any) -> bool:
@@ -158,7 +160,7 @@ class _Transformation:
                 jnp.int32(0),
                 jnp.zeros((), dtype),
             )
-        empty = memory.Memory.empty(space.method, space.x, space.initial, self.linesearch is not None)
+        empty = memory.Memory.empty(space.model, space.x, self.linesearch is not None)
         # Copied apart, so that a jitted step may donate the state.
         return jax.tree.map(jnp.copy, QuasiNewtonState(jnp.int32(0), jnp.int32(FORMAT_VERSION), empty, search))
 
@@ -191,7 +193,7 @@ class _Transformation:
         seen = memory.Observation(
             space.x, gradient, loss, _batch_change(true_gradient, state, space) if searches else 0.0
         )
-        kept, direction = memory.advance(space.method, state.memory, seen, space.initial, first, layout.eps)
+        kept, direction = memory.advance(space.model, state.memory, seen, first, layout.eps)
         rate = self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
         rate = jnp.asarray(1 if rate is None else rate).astype(layout.dtype)
         direction = rate * direction

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxqn.bounds import Bounds
-from jaxqn.host import HostSolve
+from jaxqn.drivers.host import HostSolve
+from jaxqn.iteration.status import Status
+from jaxqn.iteration.stopping import read_limits
+from jaxqn.problem.bounds import Bounds
 from jaxqn.scipy.gradients import Evaluator
 from jaxqn.scipy.options import translate
-from jaxqn.status import Status
-from jaxqn.stopping import read_limits
 
 _SCIPY_STATUS = {
     Status.MAX_ITERATIONS: 1,

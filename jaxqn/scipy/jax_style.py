@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn import minimization
-from jaxqn.layout import describe
+from jaxqn.iteration.status import Status
+from jaxqn.problem.layout import describe
 from jaxqn.scipy.options import translate
-from jaxqn.status import Status
 
 
 class OptimizeResults(NamedTuple):

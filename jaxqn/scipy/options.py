@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxqn import catalog
-from jaxqn.method import Method
+from jaxqn.curvature import catalog
+from jaxqn.curvature.method import Method
 
 
 def translate(

@@ -1,6 +1,8 @@
-"""Saves solver states: `save_states.py orbax DIRECTORY` or `save_states.py npz FILE`."""
+"""Saves solver states: `save_states.py orbax DIRECTORY`, `save_states.py npz FILE` or `save_states.py pickle FILE`."""
 
+import gzip
 import pathlib
+import pickle
 import sys
 
 import jax
@@ -23,6 +25,25 @@ def named_leaves(state):
     }
 
 
+PICKLED = [
+    *({"method": name} for name in ("auto", "lbfgs", "bfgsRS", "bfgsZ", "ssbroyden", "bfgsopt", "scg", "kolda18")),
+    {"bounds": (-1, 0.8)},
+    {"method": "bfgs", "bounds": (-1, 0.8)},
+    {"line_search": jaxqn.FixedStep(0.1)},
+]
+
+
+def small_start(dtype):
+    return {"w": np.linspace(-0.5, 0.7, 8, dtype=dtype), "b": dtype(0.5)}
+
+
+def pickled_results():
+    for dtype in (np.float32, np.float64):
+        for options in PICKLED:
+            result = jaxqn.minimize(loss, small_start(dtype), maxiter=7, trace=True, **options)
+            yield options, result, np.asarray(result.hess_inv.todense())
+
+
 def main(kind, target):
     jax.config.update("jax_enable_x64", True)
     if kind == "orbax":
@@ -31,6 +52,9 @@ def main(kind, target):
         with ocp.StandardCheckpointer() as checkpointer:
             for name in METHODS[:2]:
                 checkpointer.save(pathlib.Path(target, name), jaxqn.minimize(loss, X0, method=name, maxiter=7).state)
+        return
+    if kind == "pickle":
+        pathlib.Path(target).write_bytes(gzip.compress(pickle.dumps(list(pickled_results()))))
         return
     arrays = {}
     for name in METHODS:

@@ -1,0 +1,1 @@
+"""Comparisons with peers. Run each from the root of the clone, as `python -m benchmarks.speed`."""

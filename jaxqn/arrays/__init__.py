@@ -1,0 +1,4 @@
+"""Vectors, and all that knows about XLA and devices.
+
+It imports nothing else of jaxqn.
+"""

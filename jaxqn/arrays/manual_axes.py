@@ -1,0 +1,28 @@
+"""Keeps the types of loop carries steady on a mesh, where types say how values lie on the devices."""
+
+import jax
+from jax import lax
+
+from jaxqn.arrays.vectors import PyTree
+
+
+def varying_axes(tree: PyTree) -> frozenset[str]:
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: PyTree, axes: frozenset[str]) -> PyTree:
+    if not axes:
+        return tree
+    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)
+
+
+def vary_like(tree: PyTree, other: PyTree) -> PyTree:
+    """Types `tree` for a loop whose carry comes to depend on `other`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty and mesh.are_all_axes_explicit:
+        # vmap over a sharded batch cannot carry a constant that belongs to no mesh.
+        def on_mesh(leaf: jax.Array) -> jax.Array:
+            return jax.sharding.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+        tree = jax.tree.map(on_mesh, tree)
+    return vary(tree, varying_axes(other))

@@ -1,0 +1,111 @@
+"""Full-memory methods, built from parts."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.checks import check_integer, check_part
+from jaxqn.curvature.dense import inverse
+from jaxqn.curvature.dense.form import DenseForm, DenseState
+from jaxqn.curvature.dense.updates import BFGSUpdate, Update
+from jaxqn.curvature.method import Method, usable_factor
+from jaxqn.curvature.safeguard import AnyCurvature
+from jaxqn.curvature.scaling import BalancedScaling, Scaling
+from jaxqn.curvature.secant import Secant
+from jaxqn.curvature.step import Request, Step
+from jaxqn.problem.preconditioner import Initial
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFGS(Method):
+    """A method that keeps a full n×n matrix. The defaults are `method="bfgs"`.
+
+    Attributes:
+        form: How the matrix is stored.
+        update: The update formula.
+        secant: Which y enters the update; None is the change in the gradient.
+        scaling: The factor on H before each update, or None.
+        max_size: Refuse more variables than this. At the default, H takes 20 GB in float64.
+
+    `safeguard`, `line_search` and `initial` are described at `Method`.
+    """
+
+    form: DenseForm = inverse.InverseForm()
+    update: Update = BFGSUpdate()
+    secant: Secant | None = None
+    # On the small CUTEst set this takes 4% fewer evaluations than `RestrictedScaling`.
+    scaling: Scaling | None = BalancedScaling()
+    max_size: int = 50_000
+
+    is_dense: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_part("form", self.form, DenseForm, "CholeskyForm")
+        check_part("update", self.update, Update, "BFGSUpdate")
+        check_part("secant", self.secant, Secant, "ZhangSecant", optional=True)
+        check_part("scaling", self.scaling, Scaling, "RestrictedScaling", optional=True)
+        check_integer("max_size", self.max_size)
+        if not self.form.accepts(self.update):
+            side = "InverseForm" if self.update.has_inverse else "HessianForm"
+            raise ValueError(f"{self.update} has no formula for {self.form}. Use form=jaxqn.{side}().")
+        if self.scaling is not None and not self.scaling.fits_dense:
+            raise ValueError(f"{self.scaling} is for the H₀ of jaxqn.LBFGS; a dense method has none.")
+        if not self.update.keeps_definite and (self.scaling is not None or not self.safeguard.min_cosine):
+            raise ValueError(
+                f"{self.update} may be indefinite, so it cannot be self-scaled and needs a descent "
+                "test. Pass scaling=None and safeguard=jaxqn.AnyCurvature()."
+            )
+        if self.update.keeps_definite and isinstance(self.safeguard, AnyCurvature):
+            raise ValueError(f"{self.update} needs positive curvature. Use safeguard=jaxqn.PositiveCurvature().")
+
+    @property
+    def _storage(self) -> str:
+        return type(self.form).__name__
+
+    @property
+    def _finds_own_scale(self) -> bool:
+        return self.scaling is not None
+
+    @property
+    def _needs_positive_curvature(self) -> bool:
+        return self.update.keeps_definite
+
+    def _guesses_units(self, initial: Initial) -> bool:
+        return isinstance(self.scaling, BalancedScaling) and not initial.is_given
+
+    def _why_not_bounded(self, initial: Initial) -> str | None:
+        if not self.update.keeps_definite:
+            return f"{self.update} may have no minimizer"
+        return None if isinstance(self.form, inverse.InverseForm) else super()._why_not_bounded(initial)
+
+    def _init(self, x: Array, initial: Initial) -> DenseState:
+        if initial.operator is None:
+            matrix = self.form.from_diagonal(initial(jnp.ones_like(x)))
+        else:
+            columns = jax.vmap(initial)(jnp.eye(x.size, dtype=x.dtype))
+            matrix = self.form.from_inverse(0.5 * (columns + columns.T))
+        return DenseState(matrix, jnp.zeros_like(x), jnp.int32(0))
+
+    def _update(self, state: DenseState, step: Step, request: Request, initial: Initial) -> tuple[DenseState, Array]:
+        def scale(b: Array, h: Array) -> Array:
+            if self.scaling is None:
+                return jnp.ones_like(b)
+            return usable_factor(self.scaling.factor(b, h, state.updates == 0))
+
+        # A restart does not go back to a full initial matrix: that would double the memory.
+        diagonal = request.scale * jnp.ones_like(step.s)
+        diagonal = initial(diagonal) if initial.operator is None else diagonal
+        matrix, h_grad = self.form.advance(state, step, request, diagonal, self.update, scale)
+        return DenseState(matrix, h_grad, jnp.where(request.restart, 0, state.updates + request.learn)), -h_grad
+
+    def _apply(self, state: DenseState, v: Array, initial: Initial) -> Array:
+        return self.form.apply(state.matrix, v, self.update)
+
+    def _solve_on_face(
+        self, state: DenseState, grad: Array, held: Array, moves: Array, initial: Initial
+    ) -> tuple[Array, Array]:
+        return inverse.solve_on_face(state, held, moves)

@@ -1,1 +1,0 @@
-"""Full-memory methods: an n×n matrix and its update."""

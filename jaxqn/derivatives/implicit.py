@@ -1,0 +1,167 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+At a minimum the gradient g(x, θ) is zero on the free variables, so there H·ẋ = −(∂g/∂θ)·θ̇,
+and a variable that rests on a bound moves with the bound. The iterations play no part.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxqn.arrays import vectors
+from jaxqn.arrays.vectors import PyTree, Vector, blockwise, where
+from jaxqn.checks import check_choice, check_integer, check_range
+from jaxqn.curvature.method import Curvature, Method, Model
+from jaxqn.derivatives import linear
+from jaxqn.iteration.box_step import Box
+from jaxqn.problem.layout import describe
+from jaxqn.problem.objective import Objective, Point
+from jaxqn.problem.preconditioner import Initial
+
+_DIRECT_UP_TO = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class Implicit:
+    """Options for the linear solve behind a derivative of `result.x`, `.jac` or `.aux`.
+
+    Attributes:
+        solver: "direct", "cg" (matrix-free), or "auto": direct up to 128 variables.
+        tol: The relative residual that CG must reach: by default 1e-10, or 1e-5 in float32.
+        maxiter: The most CG iterations: by default 10 for each variable, from 200 to 10,000.
+        ridge: Added to the diagonal of the Hessian, for a minimum that is not isolated.
+        precondition: Whether CG uses the inverse Hessian that the solver has built.
+    """
+
+    solver: str = "auto"
+    tol: float | None = None
+    maxiter: int | None = None
+    ridge: float = 0.0
+    precondition: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, "auto", "direct", "cg")
+        check_range("ridge", self.ridge, 0, closed=True)
+        if self.tol is not None:
+            check_range("tol", self.tol, 0, 1)
+        if self.maxiter is not None:
+            check_integer("maxiter", self.maxiter)
+
+
+class Found(NamedTuple):
+    """What the solver found. Nothing is differentiated through it."""
+
+    point: Point
+    curvature: Curvature
+    initial: Initial
+    meaningful: Array  # false where no minimum is near, as after a non-finite start
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    objective: Objective
+    method: Method
+    options: Implicit
+
+    def attach(self, found: Found, params: list[Array], box: Box | None) -> Point:
+        """Returns `found.point`, as a function of the params and the box."""
+        return _solution(self, found, params, box)
+
+    def _linearize(self, evaluate: Callable[[Any], PyTree], at: Any) -> Callable[[Any], PyTree]:
+        if self.objective.gradient != "forward":
+            return lambda tangent: jax.jvp(evaluate, (at,), (tangent,))[1]
+        # Such an objective cannot be transposed, but its Jacobian as a matrix can.
+        layout, _variables, _ = describe(at)
+        flat = layout.flattened()
+
+        def column(unit: Array) -> PyTree:
+            return jax.jvp(evaluate, (at,), (flat.build(flat.unpack(unit), []),))[1]
+
+        columns = jax.vmap(column)(jnp.eye(flat.size, dtype=flat.dtype))
+
+        def contract(weights: Array, block: Array) -> Any:
+            if block.dtype == jax.dtypes.float0:
+                return block[0]
+            return jnp.tensordot(weights, block, 1, precision=lax.Precision.HIGHEST).astype(block.dtype)
+
+        return lambda tangent: jax.tree.map(functools.partial(contract, flat.pack(jax.tree.leaves(tangent))), columns)
+
+    def _solve(self, found: Found, x: Vector, params: list[Array], held: Vector, b: Vector) -> Vector:
+        """Solves with the block of the Hessian that belongs to the free variables."""
+        objective, options, size = self.objective, self.options, self.objective.layout.size
+
+        def gradient(x: Vector) -> Vector:
+            return objective(x, params).grad
+
+        if objective.gradient == "reverse":  # H is symmetric, and this also passes a custom_vjp
+            pullback = jax.vjp(gradient, x)[1]
+
+            def hessian(v: Vector) -> Vector:
+                return pullback(v)[0]
+        else:
+            hessian = jax.linearize(gradient, x)[1]
+
+        def on_free(operator: linear.Operator) -> linear.Operator:
+            return lambda v: where(held, v, operator(where(held, 0, v)))
+
+        def solve(multiply: linear.Operator, b: Vector) -> Vector:
+            if options.solver == "direct" or (options.solver == "auto" and size <= _DIRECT_UP_TO):
+                return linear.solve_directly(multiply, b, objective.layout, objective.eps)
+
+            def precondition(v: Vector) -> Vector:
+                model = Model(self.method, found.initial)
+                return model.apply(found.curvature, v) if options.precondition and model.is_definite else v
+
+            tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
+            maxiter = options.maxiter or min(max(10 * size, 200), 10_000)
+            return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps)
+
+        return lax.custom_linear_solve(on_free(lambda v: hessian(v) + options.ridge * v), b, solve, symmetric=True)
+
+    def tangent(
+        self, found: Found, point: Point, params: list[Array], params_dot: list[Any], box: Box | None, box_dot: Any
+    ) -> Point:
+        moving = [i for i, tangent in enumerate(params_dot) if not isinstance(tangent, SymbolicZero)]
+        poison = jnp.where(found.meaningful, 1, jnp.nan)
+        theta = tuple(params[i] for i in moving)
+        theta_dot = tuple(params_dot[i] * poison.astype(params[i].dtype) for i in moving)
+
+        def evaluate(x: Vector, theta: tuple[Array, ...]) -> Point:
+            changed = dict(zip(moving, theta, strict=True))
+            return self.objective(x, [changed.get(i, param) for i, param in enumerate(params)])
+
+        held: Vector = False
+        carried = vectors.full_like(point.x, 0)
+        if box is not None:
+            sides = box.binding(found.point.x, found.point.grad)
+            held = blockwise(lambda side: side != 0, sides)
+            ends = jax.tree.map(
+                lambda t, like: jnp.zeros_like(like) if isinstance(t, SymbolicZero) else t, box_dot, box
+            )
+            carried = blockwise(
+                lambda side, low, high: jnp.where(side < 0, low, jnp.where(side > 0, high, 0)), sides, *ends
+            )
+
+        along = self._linearize(lambda both: evaluate(*both), (point.x, theta))
+        # Without moving the free variables. For f that is the whole derivative: g is zero on them.
+        direct = along((carried, theta_dot))
+        x_dot = carried + self._solve(found, point.x, params, held, where(held, 0, -direct.grad))
+        return along((x_dot, theta_dot))._replace(x=x_dot, value=direct.value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(sensitivity: Sensitivity, found: Found, params: list[Array], box: Box | None) -> Point:
+    return found.point
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(sensitivity: Sensitivity, primals: Any, tangents: Any) -> tuple[Point, Point]:
+    found, params, box = primals
+    point = _solution(sensitivity, *primals)  # not `found.point`, so that higher derivatives see x move
+    return point, sensitivity.tangent(found, point, params, tangents[1], box, tangents[2])

@@ -1,0 +1,122 @@
+"""A solve as pure functions of arrays, ready to compile."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.kernels import directly
+from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.vectors import select
+from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
+from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.loop import Carry, Context, Core, Loop
+from jaxqn.iteration.status import Status, is_success
+from jaxqn.iteration.stopping import Limits
+from jaxqn.iteration.trace import Records
+from jaxqn.problem.bounds import Bounds
+from jaxqn.problem.objective import Objective, Point
+from jaxqn.problem.preconditioner import Initial
+from jaxqn.results.state import FORMAT_VERSION, State, checksum
+
+
+class Inputs(NamedTuple):
+    """All the arrays of a solve."""
+
+    variables: list[Array]
+    params: list[Array]
+    limits: Limits
+    bounds: Bounds | None
+    initial: Initial
+    earlier: Core | None
+
+
+class Answer(NamedTuple):
+    """The arrays of a result."""
+
+    variables: list[Array]
+    value: Array
+    grad: list[Array]
+    aux: list[Array]
+    success: Array
+    core: Core
+    records: Records | None
+    stamp: tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything about a solve that is known before it runs."""
+
+    objective: Objective
+    loop: Loop
+    implicit: Implicit
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Returns `function(self, ...)` under jit, the same one each time."""
+        return self.objective.program.jit(function, self)
+
+    def _box(self, inputs: Inputs) -> Box | None:
+        return None if inputs.bounds is None else Box.of(inputs.bounds, self.objective.layout, inputs.variables)
+
+    def context(self, inputs: Inputs) -> Context:
+        limits = inputs.limits
+        if self.objective.layout.has_half_precision:  # `_reported` needs one more evaluation
+            limits = limits._replace(maxfev=limits.maxfev - 1)
+        return Context(limits, self._box(inputs), inputs.initial)
+
+    def start(self, inputs: Inputs) -> Carry:
+        blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
+        return vary_like(self.loop.start(self.context(inputs), blank, inputs.earlier), inputs.variables)
+
+    def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
+        context = self.context(inputs)
+        trial = self.objective(self.loop.trial(context, carry), inputs.params)
+        return vary_like(call(self.loop.digest, context, carry, trial), inputs.variables)
+
+    def advance(
+        self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly
+    ) -> Carry:
+        """Runs to the end, or until that many iterations are done."""
+
+        def goes_on(carry: Carry) -> Array:
+            if until is None:
+                return carry.running
+            return carry.running & ((carry.core.progress.nit < until) | (carry.core.progress.nfev == 0))
+
+        return lax.while_loop(goes_on, functools.partial(self.trip, inputs, call=call), carry)
+
+    def _reported(self, inputs: Inputs, core: Core) -> tuple[Point, Array]:
+        """The point to hand back, and the evaluations that it took."""
+        point, layout = core.point, self.objective.layout
+        if core.best is not None:
+            point = select(is_success(core.progress.status), point, core.best)
+        if not layout.has_half_precision:
+            return point, core.progress.nfev
+        # x goes back in its own dtype, and f, g and aux must belong to it.
+        rounded = self.objective(layout.pack(layout.unpack(point.x)), lax.stop_gradient(inputs.params))
+        return rounded, jnp.minimum(core.progress.nfev + 1, inputs.limits.maxfev).astype(jnp.int32)
+
+    def conclude(self, inputs: Inputs, core: Core, records: Records | None) -> Answer:
+        point, nfev = self._reported(inputs, core)
+        lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
+        meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
+        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful)
+        point = Sensitivity(self.objective, self.loop.method, self.implicit).attach(
+            found, inputs.params, self._box(inputs)
+        )
+        unpack = self.objective.layout.unpack
+        grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
+        core = core._replace(progress=core.progress._replace(nfev=nfev))
+        return Answer(
+            unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), core, records, self.stamp()
+        )
+
+    def stamp(self) -> tuple[Array, Array]:
+        return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(self.loop.method))
+
+    def state(self, stamp: tuple[Array, Array], core: Core, fixed: list[Array], initial: Initial) -> State:
+        return State(*stamp, core, fixed, initial, self.objective.layout, self.loop.method, self.objective.aux_skeleton)

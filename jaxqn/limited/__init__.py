@@ -1,1 +1,0 @@
-"""Limited-memory methods: a few vectors in place of a matrix."""

@@ -1,0 +1,107 @@
+"""Reads the `bounds` argument."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.arrays.vectors import PyTree
+from jaxqn.problem.layout import Layout, Leaf
+from jaxqn.problem.program import is_numeric, is_traced
+from jaxqn.problem.variables import broadcast_prefix, is_flat_list
+
+
+class Bounds(NamedTuple):
+    """lower ≤ x ≤ upper. Each side is None, a number, or a pytree like x or a prefix of it."""
+
+    lower: PyTree = None
+    upper: PyTree = None
+
+
+def _is_pair(item: Any) -> bool:
+    if isinstance(item, tuple | list):
+        return len(item) == 2 and all(end is None or (is_numeric(end) and np.ndim(end) == 0) for end in item)
+    return False
+
+
+def _sides(bounds: Any, size: int) -> Bounds:
+    if isinstance(bounds, Bounds):
+        return bounds
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return Bounds(bounds.lb, bounds.ub)
+    is_two = isinstance(bounds, tuple | list) and len(bounds) == 2
+    # With two variables, a pair for each looks just like (lower, upper).
+    could_be_pairs = (
+        is_two
+        and size == 2
+        and (all(map(_is_pair, bounds)) or (isinstance(bounds, list) and all(np.shape(b) == (2,) for b in bounds)))
+    )
+    if not is_two or could_be_pairs:
+        raise ValueError(
+            "bounds must be a tuple (lower, upper), and this could be SciPy's list of (min, max) "
+            "pairs. Pass jaxqn.Bounds(lower, upper); for a list of pairs, that is jaxqn.Bounds(*zip(*pairs))."
+        )
+    return Bounds(*bounds)
+
+
+def _side(name: str, side: PyTree, absent: float, layout: Layout) -> list[Any]:
+    like_x = layout.build([0] * len(layout.leaves), [0] * len(layout.is_variable))
+    if isinstance(side, tuple | list) and jax.tree_util.all_leaves([like_x]):
+        side = [absent if end is None else end for end in side]
+        side = jnp.asarray(side) if is_traced(side) or not is_flat_list(side) else np.asarray(side, float)
+    entries = broadcast_prefix(f"The {name} bound", side, like_x)
+    entries = [
+        absent if end is None else end for end, is_variable in zip(entries, layout.mask, strict=True) if is_variable
+    ]
+    for end, leaf in zip(entries, layout.leaves, strict=True):
+        if not is_numeric(end) or jnp.iscomplexobj(end):
+            raise TypeError(f"The {name} bound must hold real numbers or None, not {end!r}.")
+        shape = np.shape(end)
+        if len(shape) > len(leaf.shape) or any(
+            a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1], strict=False)
+        ):
+            raise ValueError(f"The {name} bound has shape {shape} where x0 has shape {leaf.shape}.")
+    return entries
+
+
+def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
+    """Returns each side as a list with an entry for each variable, or None if there are no bounds."""
+    if bounds is None:
+        return None
+    lower, upper = _sides(bounds, layout.size)
+    if lower is None and upper is None:
+        return None
+    if any(leaf.is_complex for leaf in layout.leaves):
+        raise ValueError("Complex numbers have no order, so they take no bounds. Optimize real and imaginary parts.")
+    sides = Bounds(_side("lower", lower, -np.inf, layout), _side("upper", upper, np.inf, layout))
+    for low, high in zip(*sides, strict=True):
+        low = -np.inf if is_traced(low) else low
+        high = np.inf if is_traced(high) else high
+        with jax.ensure_compile_time_eval():
+            if not jnp.all(is_valid(low, high)):
+                raise ValueError("The bounds are crossed or NaN: every lower bound must be at most its upper bound.")
+    return sides
+
+
+def is_valid(lower: Any, upper: Any) -> Array:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def representable(lower: Any, upper: Any, leaf: Leaf) -> tuple[Array, Array]:
+    """Casts bounds to the dtype of their variable. Wider floats are rounded inward."""
+
+    def cast(end: Any, inward: float) -> Array:
+        end = jnp.asarray(end)
+        rounded = end.astype(leaf.dtype)
+        if jax.typeof(end).weak_type or end.dtype == leaf.dtype:
+            return rounded
+        plain = jax.lax.stop_gradient(rounded)
+        outside = (plain < end) if inward > 0 else (plain > end)
+        nudge = jnp.nextafter(plain, jnp.full_like(plain, inward)) - plain
+        return rounded + jnp.where(outside & jnp.isfinite(nudge), nudge, 0)
+
+    low, high = cast(lower, np.inf), cast(upper, -np.inf)
+    no_number_between = (low > high) & (lower <= upper)
+    return jnp.where(no_number_between, high, low), high

@@ -1,0 +1,172 @@
+"""Maps between the user's pytree and the real vector that the solver works on."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.arrays.vectors import Blocks, PyTree, Vector, is_sharded
+from jaxqn.problem.program import Skeleton, Static, is_array
+from jaxqn.problem.variables import find_variables, is_flat_list
+
+# Smaller leaves share one array: each array costs its own kernels, and these are too small to shard.
+_POOLED_BELOW = 64
+
+
+class Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+    sharding: jax.NamedSharding | None  # only over explicit mesh axes
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.complexfloating)
+
+    @property
+    def work_dtype(self) -> Any:
+        """The dtype in which the objective sees this leaf."""
+        return self.dtype if self.dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The static description of x.
+
+    The arrays of x are its variables and its fixed arrays. A variable gives one real piece,
+    or two if it is complex. With `flat`, all pieces are joined into one 1-D array.
+    """
+
+    skeleton: Skeleton
+    is_variable: tuple[bool, ...]  # for each array of the skeleton
+    leaves: tuple[Leaf, ...]
+    flat: bool = False
+
+    @cached_property
+    def _pieces(self) -> list[Leaf]:
+        return [leaf for leaf in self.leaves for _ in range(1 + leaf.is_complex)]
+
+    @cached_property
+    def _pooled(self) -> list[bool]:
+        return [self.flat or math.prod(piece.shape) < _POOLED_BELOW for piece in self._pieces]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(math.prod(piece.shape) for piece in self._pieces)
+
+    @cached_property
+    def dtype(self) -> Any:
+        return max((jnp.finfo(leaf.work_dtype).dtype for leaf in self.leaves), key=lambda d: d.itemsize)
+
+    @cached_property
+    def eps(self) -> float:
+        return max(float(jnp.finfo(leaf.work_dtype).eps) for leaf in self.leaves)
+
+    @property
+    def has_half_precision(self) -> bool:
+        return any(leaf.dtype != leaf.work_dtype for leaf in self.leaves)
+
+    def flattened(self) -> "Layout":
+        return dataclasses.replace(self, flat=True)
+
+    def pack(self, variables: Sequence[Any]) -> Vector:
+        pieces = []
+        for leaf, value in zip(self.leaves, variables, strict=True):
+            parts = (jnp.real(value), jnp.imag(value)) if leaf.is_complex else (value,)
+            pieces += [jnp.asarray(part).astype(self.dtype) for part in parts]
+        blocks = [piece for piece, pooled in zip(pieces, self._pooled, strict=True) if not pooled]
+        pool = [_gathered(piece).ravel() for piece in itertools.compress(pieces, self._pooled)]
+        if pool:
+            blocks.append(jnp.concatenate(pool))
+        return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
+
+    def unpack(self, vector: Vector, *, work: bool = False) -> list[Array]:
+        """Returns the variables, in their own dtypes or those of the `work`."""
+        blocks = jax.tree.leaves(vector)
+        sizes = [math.prod(piece.shape) for piece in itertools.compress(self._pieces, self._pooled)]
+        pool = iter(lax.split(blocks.pop(), sizes) if sizes else ())
+        own = iter(blocks)
+        pieces = (
+            _sharded_like(next(pool).reshape(piece.shape), piece) if pooled else next(own)
+            for piece, pooled in zip(self._pieces, self._pooled, strict=True)
+        )
+        values = [lax.complex(next(pieces), next(pieces)) if leaf.is_complex else next(pieces) for leaf in self.leaves]
+        return [v.astype(leaf.work_dtype if work else leaf.dtype) for v, leaf in zip(values, self.leaves, strict=True)]
+
+    def build(self, variables: Sequence[Any], fixed: Sequence[Any]) -> PyTree:
+        """Returns x."""
+        supplies = {True: iter(variables), False: iter(fixed)}
+        return self.skeleton.fill([next(supplies[flag]) for flag in self.is_variable])
+
+    def build_variables(self, variables: Sequence[Any]) -> PyTree:
+        """Returns a pytree like x that has None for all that stays fixed."""
+        supply = iter(variables)
+        return self.skeleton.treedef.unflatten(next(supply) if flag else None for flag in self.mask)
+
+    @cached_property
+    def mask(self) -> list[bool]:
+        """For each leaf of x, whether it is a variable."""
+        flags = iter(self.is_variable)
+        return [leaf is None and next(flags) for leaf in self.skeleton.leaves]
+
+    def pick(self, name: str, tree: PyTree) -> list[Array]:
+        """Picks the variables from a pytree like x, which may have anything for what stays fixed."""
+        treedef = self.skeleton.treedef
+        try:
+            return list(map(jnp.asarray, itertools.compress(treedef.flatten_up_to(tree), self.mask)))
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} must have the structure of x0, {treedef}: {error}") from None
+
+    def variables_of(self, name: str, tree: PyTree) -> list[Array]:
+        """`pick`, with a check of the shapes."""
+        picked = self.pick(name, tree)
+        for value, leaf in zip(picked, self.leaves, strict=True):
+            if value.shape != leaf.shape:
+                raise ValueError(f"{name} has shape {value.shape} where x0 has shape {leaf.shape}.")
+        return picked
+
+
+def _gathered(piece: Array) -> Array:
+    if not is_sharded(piece):
+        return piece
+    return jax.sharding.reshard(piece, jax.NamedSharding(jax.typeof(piece).sharding.mesh, jax.P()))
+
+
+def _sharded_like(piece: Array, leaf: Leaf) -> Array:
+    return piece if leaf.sharding is None else jax.sharding.reshard(piece, leaf.sharding)
+
+
+def _as_variable(value: Any) -> Array:
+    if not is_array(value):
+        value = np.asarray(value, complex if isinstance(value, complex) else float)
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        value = value.astype(float)
+    return jnp.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
+
+
+def describe(x: PyTree, frozen: Any = None) -> tuple[Layout, list[Array], list[Any]]:
+    """Returns the layout of x, its variables and its fixed arrays."""
+    if is_flat_list(x):
+        x = jnp.stack([_as_variable(item) for item in x])
+    free = find_variables(x, frozen)
+    leaves, treedef = jax.tree.flatten(x)
+    dynamic = [is_free or is_array(leaf) for leaf, is_free in zip(leaves, free, strict=True)]
+    statics = tuple(None if flag else Static(leaf) for leaf, flag in zip(leaves, dynamic, strict=True))
+    variables = [_as_variable(leaf) for leaf in itertools.compress(leaves, free)]
+    fixed = [leaf for leaf, is_free in zip(leaves, free, strict=True) if is_array(leaf) and not is_free]
+    facts = tuple(Leaf(v.shape, v.dtype, jax.typeof(v).sharding if is_sharded(v) else None) for v in variables)
+    return Layout(Skeleton(treedef, statics), tuple(itertools.compress(free, dynamic)), facts), variables, fixed
+
+
+def over_batch(fun: Callable[..., Any], rank: int) -> Callable[..., Any]:
+    """Maps over the leading axes that `vmap` has given to a result."""
+    for _ in range(rank):
+        fun = jax.vmap(fun)
+    return fun

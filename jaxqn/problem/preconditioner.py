@@ -1,0 +1,92 @@
+"""A user's initial inverse Hessian, or preconditioner."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.arrays import vectors
+from jaxqn.arrays.vectors import Vector
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.program import Program, is_numeric, is_traced, trace
+from jaxqn.problem.variables import broadcast_prefix, is_flat_list
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Initial:
+    """A scalar or diagonal, or else an operator; with neither, the identity."""
+
+    diagonal: Vector | None = None
+    params: list[Array] = field(default_factory=list)
+    operator: Program | None = field(default=None, metadata={"static": True})
+
+    @property
+    def is_given(self) -> bool:
+        return self.diagonal is not None or self.operator is not None
+
+    def __call__(self, v: Vector) -> Vector:
+        if self.operator is not None:
+            return self.operator(jax.tree.leaves(v), self.params)
+        return v if self.diagonal is None else self.diagonal * v
+
+
+@dataclass(frozen=True)
+class _Apply:
+    layout: Layout
+    treedef: Any
+
+    def __call__(self, operator: Any, blocks: list[Array], _: None) -> Vector:
+        layout = self.layout
+        variables = layout.unpack(self.treedef.unflatten(blocks), work=True)
+        if is_numeric(operator):
+            flat = layout.flattened()
+            product = vectors.matmul(operator.astype(layout.dtype), flat.pack(variables))
+            return layout.pack(flat.unpack(product, work=True))
+        product = operator(layout.build_variables(variables))
+        return layout.pack(layout.variables_of("What the preconditioner `initial` returns", product))
+
+
+def make_initial(initial: Any, layout: Layout, variables: list[Array]) -> Initial:
+    """Reads the `initial` argument of a method."""
+    if initial is None:
+        return Initial()
+    if is_flat_list(initial):
+        initial = jnp.asarray(initial)
+    is_matrix = is_numeric(initial) and np.shape(initial) == (layout.size,) * 2 != layout.leaves[0].shape
+    is_model = jax.tree.structure(initial) == layout.skeleton.treedef and not jax.tree_util.all_leaves([initial])
+    if is_matrix or (callable(initial) and not is_model):
+        if is_matrix and not is_traced(initial):
+            _check_matrix(np.asarray(initial))
+        blocks, treedef = jax.tree.flatten(layout.pack(variables))
+        program, params = trace(_Apply(layout, treedef), initial, blocks, None)
+        return Initial(params=params, operator=program)
+    entries = broadcast_prefix("initial", initial, layout.build(variables, [0] * len(layout.is_variable)))
+    entries = [entry for entry, is_variable in zip(entries, layout.mask, strict=True) if is_variable]
+    for entry, leaf in zip(entries, layout.leaves, strict=True):
+        if not is_numeric(entry) or np.shape(entry) not in ((), leaf.shape):
+            raise ValueError(
+                f"initial must be a positive number, a diagonal with the shape of x0 {leaf.shape}, "
+                f"a {layout.size}×{layout.size} matrix or a function v -> H₀v, not {entry!r}."
+            )
+        if not is_traced(entry) and not np.all(np.isfinite(entry) & (np.asarray(entry) > 0)):
+            raise ValueError("initial must be positive and finite: it stands for an inverse Hessian.")
+    if is_numeric(initial) and np.ndim(initial) == 0:
+        return Initial(jnp.asarray(initial, layout.dtype))
+    both_parts = (jnp.full_like(v, 1 + 1j if jnp.iscomplexobj(v) else 1) for v in variables)
+    return Initial(layout.pack([entry * ones for entry, ones in zip(entries, both_parts, strict=True)]))
+
+
+def _check_matrix(matrix: np.ndarray) -> None:
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    symmetric = np.all(np.abs(matrix - matrix.T) <= 1e-3 * np.outer(scale, scale))
+    try:
+        if symmetric:
+            np.linalg.cholesky(matrix.astype(float))
+            return
+    except np.linalg.LinAlgError:
+        pass
+    raise ValueError("initial must be symmetric and positive definite: it stands for an inverse Hessian.")

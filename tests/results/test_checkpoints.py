@@ -1,0 +1,83 @@
+"""Saved states go on exactly, in another process and in every later release.
+
+The fixtures were written by `programs/save_states.py`, on the release of their version. Never write
+them again: when the format changes, raise the version, add a migration, and add a fixture beside it.
+"""
+
+import dataclasses
+import gzip
+import importlib
+import pickle
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxqn
+from jaxqn.old_names import MOVED
+from tests.programs.save_states import METHODS, PICKLED, X0, loss, named_leaves
+from tests.support import ROOT, run_python
+
+
+def test_orbax_in_a_new_process(tmp_path):
+    run_python(ROOT / "tests/programs/save_states.py", "orbax", tmp_path)
+    for name in ("bfgs", "lbfgs"):
+        whole = jaxqn.minimize(loss, X0, method=name, maxiter=15)
+        template = jaxqn.Solver(loss, name).init(X0)
+        with ocp.StandardCheckpointer() as checkpointer:
+            state, plain = checkpointer.restore(tmp_path / name, template), checkpointer.restore(tmp_path / name)
+        for restored in (state, plain):
+            resumed = jaxqn.minimize(loss, state.x, method=name, state=restored, maxiter=8)
+            assert_array_equal(resumed.x["w"], whole.x["w"])
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_version_1_opens_whole(name):
+    with np.load(ROOT / "tests/fixtures/states_v1.npz") as archive:
+        saved = {key.removeprefix(f"{name}/"): archive[key] for key in archive if key.startswith(f"{name}/")}
+    expected = saved.pop("h_times_x")
+    template = jax.eval_shape(jaxqn.Solver(loss, name).init, X0)
+    leaves = named_leaves(template)
+    assert {key: (a.shape, a.dtype) for key, a in leaves.items()} == {
+        key: (a.shape, a.dtype) for key, a in saved.items()
+    }
+    state = jax.tree.structure(template).unflatten(saved[key] for key in leaves)
+    resumed = jaxqn.minimize(loss, state.x, method=name, state=state, maxiter=0)
+    assert_allclose((resumed.hess_inv @ X0)["w"], expected, rtol=1e-8)
+    assert jaxqn.minimize(loss, state.x, method=name, state=state, maxiter=5).fun < state.fun
+
+
+@pytest.mark.parametrize("index", range(2 * len(PICKLED)))
+def test_a_pickle_of_version_1_opens_whole(index):
+    with gzip.open(ROOT / "tests/fixtures/results_v1.pickle.gz") as file:
+        options, result, h = pickle.load(file)[index]
+    close = {"rtol": 0, "atol": 100 * np.finfo(h.dtype).eps * abs(h).max()}
+    assert result.trace.fun[7] == result.state.fun and "MAX_ITERATIONS" in repr(result)
+    assert_allclose(result.hess_inv.todense(), h, **close)
+    assert_allclose(
+        jaxqn.minimize(loss, result.x, state=result.state, maxiter=0, **options).hess_inv.todense(), h, **close
+    )
+    assert jaxqn.minimize(loss, result.x, state=result.state, maxiter=5, **options).fun < result.fun
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_old_module_names_import(old):
+    home = importlib.import_module(f"jaxqn.{MOVED[old][-1]}")
+    names = {name for name in vars(home) if not name.startswith("__")}
+    assert names <= vars(importlib.import_module(f"jaxqn.{old}")).keys()
+
+
+def test_a_later_version_is_refused():
+    state = dataclasses.replace(jaxqn.Solver(loss).init(X0), version=np.int32(99))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        jaxqn.minimize(loss, X0, state=state)
+
+
+@pytest.mark.parametrize(
+    ("n", "bounds", "shape"), [(200, None, (200, 200)), (201, None, (10, 201)), (2, (0, 1), (10, 2))]
+)
+def test_the_default_method_keeps_the_shapes_that_checkpoints_are_restored_into(n, bounds, shape):
+    template = jax.eval_shape(jaxqn.Solver(lambda x: x @ x, bounds=bounds).init, np.zeros(n))
+    assert jax.tree.leaves(template.core.curvature)[0].shape == shape
