@@ -43,6 +43,8 @@ def minimize(
     progress: bool = False,
     frozen: Any = None,
     implicit: Implicit | None = None,
+    x_scale: Any = None,
+    noise: Any = None,
 ) -> Result:
     """Minimizes `fun(x, *args)` from `x0`. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -63,7 +65,7 @@ def minimize(
         gtol: Stop when max|g| <= gtol; with bounds, of the projected gradient.
         ftol: Stop when a step changes f by less than ftol·max(|f|, 1).
         xtol: Stop when a step changes x by less than xtol·max(max|x|, 1).
-            With none of the three, the rule follows the dtype and the scale of the problem.
+            With none of the three, the rule solves as far as the dtype or the noise allows, in any units.
         maxiter: The most iterations in this call; 10,000 by default.
         maxfev: The most evaluations in this call; no limit by default.
         state: The `state` of an earlier result, whose curvature carries over.
@@ -73,6 +75,9 @@ def minimize(
         frozen: Leaves of x0 to hold fixed: booleans in a prefix of x0, or a function that
             takes a leaf's path, such as "layers.0.bias".
         implicit: Options for derivatives of the result.
+        x_scale: The size of a typical change in each variable: a number, or a pytree like x0 or
+            a prefix of it. By default the scales are learned.
+        noise: The error in f, in its own units. Smaller changes do not count. By default it is measured.
 
     Returns:
         A `Result`. Numerical trouble is reported in its `status`, never raised.
@@ -85,6 +90,7 @@ def minimize(
     solver = Solver(
         fun, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
+        x_scale=x_scale, noise=noise,
     )  # fmt: skip
     check_part("implicit", implicit, Implicit, "Implicit", optional=True)
     if callback is not None and not callable(callback):
@@ -97,7 +103,7 @@ def minimize(
     else:
         carry = watched.run(plan, lax.stop_gradient(inputs), fixed, callback, progress, maxiter)
         answer = plan.compiled(Plan.conclude)(inputs, carry.core, carry.records)
-    layout, core = plan.objective.layout, answer.core
+    layout, core = plan.objective.layout, answer.saved.core
     return Result(
         x=layout.build(answer.variables, fixed),
         fun=answer.value,
@@ -107,7 +113,7 @@ def minimize(
         status=core.progress.status,
         nit=core.progress.nit,
         nfev=core.progress.nfev,
-        state=plan.state(answer.stamp, core, fixed, inputs.initial),
+        state=plan.state(answer.saved, fixed, inputs.initial),
         trace=None if answer.records is None else Trace(answer.records, answer.value),
     )
 

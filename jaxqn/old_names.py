@@ -7,13 +7,13 @@ import sys
 from types import ModuleType
 from typing import Any
 
-# Each old module, and where its contents are now. When a class that a result or a state holds
+# Each old module, and where its contents are now; a later home wins. When a class that a result or a state holds
 # moves again, add its new home to the row of every module that it was released in.
 MOVED = {
     "bounds": ("problem.bounds",),
     "box": ("iteration.box_step",),
     "catalog": ("curvature.catalog",),
-    "control": ("iteration.control",),
+    "control": ("iteration.control", "results.saved"),
     "dense": ("curvature.dense",),
     "dense.cholesky": ("curvature.dense.cholesky",),
     "dense.conjugate": ("curvature.dense.conjugate",),
@@ -40,7 +40,7 @@ MOVED = {
     "limited.ring": ("curvature.limited.ring",),
     "linear": ("derivatives.linear",),
     "long_rows": ("arrays.long_rows",),
-    "loop": ("iteration.loop",),
+    "loop": ("iteration.loop", "results.saved"),
     "manual_axes": ("arrays.manual_axes",),
     "method": ("curvature.method",),
     "no_derivative": ("arrays.no_derivative",),
@@ -53,10 +53,10 @@ MOVED = {
     "search": ("line_search.runner",),
     "secant": ("curvature.secant",),
     "stages": ("arrays.stages",),
-    "state": ("results.state",),
+    "state": ("results.saved", "results.state"),
     "status": ("iteration.status",),
     "step": ("curvature.step",),
-    "stopping": ("iteration.stopping",),
+    "stopping": ("iteration.limits", "results.saved"),
     "trace": ("iteration.trace",),
     "tracing": ("problem.program",),
     "variables": ("problem.variables",),

@@ -10,8 +10,8 @@ from jaxqn.arrays.vectors import select
 from jaxqn.checks import as_tuple, check_choice
 from jaxqn.curvature.method import Method
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
-from jaxqn.iteration import stopping
-from jaxqn.iteration.status import Status, is_success
+from jaxqn.iteration.limits import Limits, read_limits
+from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.problem.layout import describe
 from jaxqn.problem.objective import Objective, Point, trace_objective
 from jaxqn.problem.preconditioner import Initial
@@ -68,7 +68,7 @@ def minimize_scalar(
         The solution, or after a failure the lowest point. It can be differentiated.
     """
     check_choice("method", method, "yuan", "secant")
-    limits = stopping.read_limits(gtol, None, None, maxiter, None)
+    limits = read_limits(gtol, None, None, maxiter, None)
     layout, variables, _ = describe(x0)
     if layout.size != 1 or jnp.ndim(x0) or jnp.ndim(x1):
         raise ValueError("x0 and x1 must be real scalars. For more variables use jaxqn.minimize.")
@@ -80,7 +80,7 @@ def minimize_scalar(
 
 
 def _solve(
-    objective: Objective, uses_values: bool, x0: Array, x1: Array, params: list[Array], limits: stopping.Limits
+    objective: Objective, uses_values: bool, x0: Array, x1: Array, params: list[Array], limits: Limits
 ) -> ScalarResult:
     x0, x1, constants, limits = lax.stop_gradient((x0, x1, params, limits))
     eps = objective.eps
@@ -97,7 +97,7 @@ def _solve(
         scale = jnp.maximum(abs(new.x[0]), eps * abs(x1 - x0)[0])
         # A wild curvature from a distant point also gives a tiny step, so the last must be short too.
         resolved = (abs(step) <= 4 * eps * scale) & (abs(gap) <= eps**0.25 * jnp.maximum(scale, abs(x1 - x0)[0]))
-        status = stopping.first_that_holds(
+        status = first_that_holds(
             (~(jnp.isfinite(new.value) & jnp.isfinite(slope)), Status.NON_FINITE),
             ((abs(slope) <= (0 if limits.gtol is None else limits.gtol)) & ~(curvature < 0), Status.CONVERGED),
             (opening, Status.RUNNING),

@@ -6,23 +6,26 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxqn.arrays.manual_axes import vary, vary_like, varying_axes
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_part
 from jaxqn.curvature import catalog
+from jaxqn.curvature.dense.method import with_factor
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers.plan import Inputs, Plan
-from jaxqn.iteration.loop import Carry, Core, Loop
-from jaxqn.iteration.stopping import Limits, read_limits
+from jaxqn.iteration.limits import Limits, read_limits
+from jaxqn.iteration.loop import Carry, Loop
 from jaxqn.line_search.base import LineSearch
 from jaxqn.problem.bounds import read_bounds
 from jaxqn.problem.layout import Layout, describe
 from jaxqn.problem.objective import trace_objective
 from jaxqn.problem.preconditioner import Initial, make_initial
-from jaxqn.results.state import State, adopt, layout_of, stores_like
+from jaxqn.results.saved import Saved
+from jaxqn.results.state import State, adopt, check_version, is_factored, layout_of, saved_of, stores_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,8 @@ class Solver:
     maxiter: Any = None
     maxfev: Any = None
     frozen: Any = None
+    x_scale: Any = None
+    noise: Any = None
 
     def __post_init__(self) -> None:
         catalog.choose_method(self.method, 0)
@@ -62,24 +67,24 @@ class Solver:
     def init(self, x0: PyTree, *args: Any, state: State | None = None) -> State:
         """Evaluates f at x0. With `state`, keeps its curvature: do this when `args` change."""
         plan, inputs, fixed = prepare(self, x0, args, state)
-        stamp, core = plan.compiled(_open)(inputs)
-        return plan.state(stamp, core, fixed, inputs.initial)
+        return plan.state(plan.compiled(_open)(inputs), fixed, inputs.initial)
 
     def step(self, state: State, *args: Any) -> State:
         """Does one iteration, line search included. A state that is `done` stays as it is."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from `init` or `step`, not {type(state).__name__}.")
         layout = layout_of(state)
-        method = _choose(self, layout.size, state)
+        method = with_factor(_choose(self, layout.size, state), is_factored(state))
+        check_version(state.version)
         if not stores_like(state, method):
             raise ValueError("state comes from another method. Pass a state from this solver's `init`.")
         variables = layout.unpack(state.core.point.x)
         plan, inputs = _plan(self, method, layout, variables, state.fixed, args, state.initial)
-        return dataclasses.replace(state, core=plan.compiled(_iterate)(inputs, state.core))
+        return dataclasses.replace(state, **plan.compiled(_iterate)(inputs, saved_of(state))._asdict())
 
 
 def _limits(solver: Solver) -> Limits:
-    return read_limits(solver.gtol, solver.ftol, solver.xtol, solver.maxiter, solver.maxfev)
+    return read_limits(solver.gtol, solver.ftol, solver.xtol, solver.maxiter, solver.maxfev, solver.noise)
 
 
 def _choose(solver: Solver, size: int, state: Any) -> Method:
@@ -94,12 +99,13 @@ def prepare(solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any) -> tu
     """Checks everything and traces the objective. Also returns the fixed arrays of x0."""
     layout, variables, fixed = describe(x0, solver.frozen)
     method = _choose(solver, layout.size, state)
+    method = with_factor(method, layout.dtype == np.float32 and read_bounds(solver.bounds, layout) is None)
     layout = layout.flattened() if method.is_dense else layout
     plan, inputs = _plan(
-        solver, method, layout, variables, fixed, args, make_initial(method.initial, layout, variables)
+        solver, method, layout, variables, fixed, args, make_initial(method.initial, layout, variables, solver.x_scale)
     )
     if state is not None:
-        earlier = adopt(state, method, layout, lambda: jax.eval_shape(plan.compiled(Plan.start), inputs).core)
+        earlier = adopt(state, method, layout, lambda: jax.eval_shape(plan.compiled(_blank), inputs).core)
         inputs = inputs._replace(earlier=earlier)
         plan = dataclasses.replace(plan, loop=dataclasses.replace(plan.loop, resumed=True))
     return plan, inputs, fixed
@@ -125,10 +131,15 @@ def _plan(
     return Plan(objective, loop, Implicit()), Inputs(variables, params, limits, bounds, initial, None)
 
 
-def _open(plan: Plan, inputs: Inputs) -> tuple[tuple[Array, Array], Core]:
-    return plan.stamp(), plan.advance(inputs, plan.start(inputs), jax.numpy.int32(0)).core
+def _blank(plan: Plan, inputs: Inputs) -> Saved:
+    return plan.save(plan.start(inputs).core)
 
 
-def _iterate(plan: Plan, inputs: Inputs, core: Core) -> Core:
+def _open(plan: Plan, inputs: Inputs) -> Saved:
+    return plan.save(plan.advance(inputs, plan.start(inputs), jax.numpy.int32(0)).core)
+
+
+def _iterate(plan: Plan, inputs: Inputs, saved: Saved) -> Saved:
+    core = saved.read(plan.loop.method)
     carry = Carry(core, plan.loop.search_from(plan.context(inputs), core), None)
-    return plan.advance(inputs, vary_like(carry, inputs.variables), core.progress.nit + 1).core
+    return plan.save(plan.advance(inputs, vary_like(carry, inputs.variables), core.progress.nit + 1).core)

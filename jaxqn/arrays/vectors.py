@@ -192,8 +192,3 @@ def combine(weights: Array, rows: Rows) -> Vector:
         return jnp.tensordot(weights, block, 1, precision=lax.Precision.HIGHEST)
 
     return jax.tree.map(product, rows)
-
-
-def gram(a: Rows, weights: Vector, b: Rows) -> Array:
-    """The matrix of weighted inner products between two sets of rows."""
-    return _fold(operator.add, lambda u, w, v: _contract(u * w[None], v), a, weights, b)

@@ -51,12 +51,13 @@ class Method:
         """Whether the first update rescales H₀, so that the first step may have any length."""
         return False
 
-    def _guesses_units(self, initial: Initial) -> bool:
+    @property
+    def _takes_diagonal(self) -> bool:
         """Whether H₀ may start as a diagonal that is read from the sizes of the variables."""
         return False
 
     def _why_not_bounded(self, initial: Initial) -> str | None:
-        return f"{self._storage} has no model to minimize over a box"
+        return f"{self._storage} cannot follow a step that a bound has bent"
 
     def _init(self, x: Vector, initial: Initial) -> Curvature:
         """Returns the curvature before any step. The loop restarts it before use."""
@@ -68,12 +69,6 @@ class Method:
 
     def _apply(self, state: Curvature, v: Vector, initial: Initial) -> Vector:
         """Returns H·v."""
-        raise NotImplementedError
-
-    def _solve_on_face(
-        self, state: Curvature, grad: Vector, held: Vector, moves: Vector, initial: Initial
-    ) -> tuple[Vector, Vector]:
-        """Minimizes the model over steps d that equal `moves` where `held`. Returns d and g + B·d."""
         raise NotImplementedError
 
     @property
@@ -102,11 +97,20 @@ class Model:
 
     @property
     def scales_first_step(self) -> bool:
-        return self.method._finds_own_scale and not self.initial.is_given
+        return self.method._finds_own_scale and (not self.initial.is_given or self.initial.is_units)
 
     @property
     def guesses_units(self) -> bool:
-        return self.method._guesses_units(self.initial)
+        return self.method._takes_diagonal and not self.initial.is_given
+
+    @property
+    def rescales(self) -> bool:
+        """Whether the loop may restart it from any diagonal."""
+        return self.method._takes_diagonal and self.scales_first_step
+
+    @property
+    def restarts_itself(self) -> bool:
+        return self.method.safeguard.restart or self.method.safeguard.min_cosine > 0
 
     @property
     def starts_by_restart(self) -> bool:
@@ -132,11 +136,11 @@ class Model:
     def apply(self, state: Curvature, v: Vector) -> Vector:
         return self.method._apply(state, v, self.initial)
 
-    def solve_on_face(self, state: Curvature, grad: Vector, held: Vector, moves: Vector) -> tuple[Vector, Vector]:
-        return self.method._solve_on_face(state, grad, held, moves, self.initial)
+    def advance(self, state: Curvature, step: Step, request: Request, grad: Vector = None) -> tuple[Curvature, Vector]:
+        """Updates the curvature as the secant rule and the safeguard allow.
 
-    def advance(self, state: Curvature, step: Step, request: Request) -> tuple[Curvature, Vector]:
-        """Updates the curvature as the secant rule and the safeguard allow. Returns the direction too."""
+        Also returns the direction −H·grad, by default for the step's own gradient.
+        """
         method, safeguard = self.method, self.method.safeguard
         secant: Secant | None = getattr(method, "secant", None)
         modified = step if secant is None else step.with_y(secant(step))
@@ -146,10 +150,11 @@ class Model:
             admitted &= (modified.sy > step.eps * abs(step.sbs)) & jnp.isfinite(modified.sy + 1 / modified.sy)
         restart = request.restart | (request.learn & ~admitted & safeguard.restart)
         request = request._replace(learn=request.learn & admitted & ~restart, restart=restart)
+        modified = modified if grad is None else dataclasses.replace(modified, grad=grad)
         state, direction = method._update(state, modified, request, self.initial)
         if not safeguard.min_cosine:
             return state, direction
-        descends = -dot(step.grad, direction) >= safeguard.min_cosine * norm(step.grad) * norm(direction)
+        descends = -dot(modified.grad, direction) >= safeguard.min_cosine * norm(modified.grad) * norm(direction)
         afresh = request._replace(learn=jnp.array(False), restart=jnp.array(True))
         return lax.cond(
             descends | ~request.renew,

@@ -60,3 +60,4 @@ class Request(NamedTuple):
     restart: Array  # forget the curvature instead
     renew: Array  # the gradient or the curvature changed, so a new direction is due
     scale: Vector  # after a restart H₀ is this scalar or diagonal times the initial inverse Hessian
+    keep_scale: Array | bool = False  # the first update must not rescale that H₀

@@ -13,9 +13,9 @@ from jaxqn.arrays.kernels import directly, unsharded_on_cpu
 from jaxqn.arrays.stages import in_stages
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.loop import Carry, Context, Core, Loop
 from jaxqn.iteration.status import Status
-from jaxqn.iteration.stopping import Limits
 from jaxqn.problem.bounds import read_bounds
 from jaxqn.problem.layout import describe
 from jaxqn.problem.objective import Point
@@ -71,7 +71,7 @@ def _start(loop: Loop, context: Context, x: Array) -> Carry:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _take_in(loop: Loop, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
-    carry = (in_stages if unsharded_on_cpu() else directly)(loop.digest, context, carry, trial)
+    carry = (in_stages if unsharded_on_cpu() else directly)(loop.take_in, context, carry, trial)
     return carry, loop.trial(context, carry)
 
 

@@ -13,14 +13,16 @@ from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import select
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.loop import Carry, Context, Core, Loop
 from jaxqn.iteration.status import Status, is_success
-from jaxqn.iteration.stopping import Limits
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.objective import Objective, Point
 from jaxqn.problem.preconditioner import Initial
-from jaxqn.results.state import FORMAT_VERSION, State, checksum
+from jaxqn.results import saved
+from jaxqn.results.saved import Saved
+from jaxqn.results.state import State
 
 
 class Inputs(NamedTuple):
@@ -31,7 +33,7 @@ class Inputs(NamedTuple):
     limits: Limits
     bounds: Bounds | None
     initial: Initial
-    earlier: Core | None
+    earlier: Saved | None
 
 
 class Answer(NamedTuple):
@@ -42,9 +44,8 @@ class Answer(NamedTuple):
     grad: list[Array]
     aux: list[Array]
     success: Array
-    core: Core
+    saved: Saved
     records: Records | None
-    stamp: tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,13 @@ class Plan:
 
     def start(self, inputs: Inputs) -> Carry:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
-        return vary_like(self.loop.start(self.context(inputs), blank, inputs.earlier), inputs.variables)
+        earlier = None if inputs.earlier is None else inputs.earlier.read(self.loop.method)
+        return vary_like(self.loop.start(self.context(inputs), blank, earlier), inputs.variables)
 
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)
         trial = self.objective(self.loop.trial(context, carry), inputs.params)
-        return vary_like(call(self.loop.digest, context, carry, trial), inputs.variables)
+        return vary_like(call(self.loop.take_in, context, carry, trial), inputs.variables)
 
     def advance(
         self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly
@@ -112,11 +114,11 @@ class Plan:
         grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
         core = core._replace(progress=core.progress._replace(nfev=nfev))
         return Answer(
-            unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), core, records, self.stamp()
+            unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), self.save(core), records
         )
 
-    def stamp(self) -> tuple[Array, Array]:
-        return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(self.loop.method))
+    def save(self, core: Core) -> Saved:
+        return Saved(*saved.stamp(self.loop.method), saved.write(core))
 
-    def state(self, stamp: tuple[Array, Array], core: Core, fixed: list[Array], initial: Initial) -> State:
-        return State(*stamp, core, fixed, initial, self.objective.layout, self.loop.method, self.objective.aux_skeleton)
+    def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
+        return State(*saved, fixed, initial, self.objective.layout, self.loop.method, self.objective.aux_skeleton)

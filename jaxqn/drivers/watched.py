@@ -18,7 +18,6 @@ from jax.experimental import io_callback
 
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.drivers.plan import Inputs, Plan
-from jaxqn.iteration.control import Progress
 from jaxqn.iteration.loop import Carry
 from jaxqn.iteration.status import Status
 from jaxqn.problem.program import is_traced
@@ -38,19 +37,27 @@ class Iterate(NamedTuple):
     nfev: Array
 
 
+class _Counts(NamedTuple):
+    status: Array
+    grad_norm: Array
+    nit: Array
+    nfev: Array
+
+
 class _Report(NamedTuple):
     """One iteration's news for the host; every array has the batch's axes in front."""
 
     stepped: Array
     value: Array
-    progress: Progress
+    progress: _Counts
     arrays: Any  # of x, the gradient and aux; only for a callback
 
 
 def _report(plan: Plan, carry: Carry, earlier_nit: Array, fixed: list[Array] | None) -> _Report:
     point, progress, unpack = carry.core.point, carry.core.progress, plan.objective.layout.unpack
     arrays = None if fixed is None else (unpack(point.x), fixed, [g.conj() for g in unpack(point.grad)], point.aux)
-    return _Report(progress.nit > earlier_nit, point.value, progress._replace(monitor=None), arrays)  # type: ignore[arg-type]
+    counts = _Counts(progress.status, progress.grad_norm, progress.nit, progress.nfev)
+    return _Report(progress.nit > earlier_nit, point.value, counts, arrays)
 
 
 class _Watcher:

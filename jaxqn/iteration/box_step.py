@@ -1,18 +1,18 @@
-"""Steps within bounds: the quasi-Newton model is minimized over the box by active sets."""
+"""Steps within bounds, by two-metric projection (Bertsekas 1982).
 
-from collections.abc import Callable
+Variables that the gradient holds on a bound stay there. The others take the quasi-Newton step for
+their own part of the gradient, and the search follows its projection onto the box. Held variables
+leave no trace in the pairs, so once they are settled this is the method on the free ones alone.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.arrays import vectors
-from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, where
+from jaxqn.arrays.vectors import Vector, blockwise, largest, where
 from jaxqn.problem.bounds import Bounds, is_valid, representable
 from jaxqn.problem.layout import Layout
-
-_MAX_ROUNDS = 6
 
 
 class Box(NamedTuple):
@@ -31,10 +31,6 @@ class Box(NamedTuple):
     @property
     def valid(self) -> Array:
         return ~largest(blockwise(lambda low, high: ~is_valid(low, high), *self))
-
-    @property
-    def is_whole_space(self) -> Array:
-        return (largest(self.lower) == -jnp.inf) & (largest(-self.upper) == -jnp.inf)
 
     def clip(self, x: Vector) -> Vector:
         return blockwise(jnp.clip, x, *self)
@@ -65,40 +61,10 @@ class Box(NamedTuple):
 
         return blockwise(land, x, step, *self)
 
-    def room(self, x: Vector) -> "Box":
-        """The bounds on a step from x."""
-        return Box(self.lower - x, self.upper - x)
+    def inward(self, x: Vector, direction: Vector) -> Vector:
+        """The direction without the components that would leave the box at once."""
 
+        def keep(x: Array, p: Array, low: Array, high: Array) -> Array:
+            return jnp.where(((p < 0) & (x <= low)) | ((p > 0) & (x >= high)), 0, p)
 
-FaceSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
-
-
-def minimize_model(box: Box, x: Vector, grad: Vector, solve: FaceSolver, wanted: Array) -> tuple[Vector, Array]:
-    """Returns a feasible descent step d towards the model's minimum in the box, and dᵀBd.
-
-    A primal-dual active set iteration: minimize with some variables held on their bounds, hold
-    those that leave the box too, release those whose multiplier has the wrong sign, and repeat.
-    Each round may change any number of variables. dᵀBd is 0 if the rounds did not settle.
-    d is 0 if none of them descends, which makes the loop retry and restart.
-    """
-    room = box.room(x)
-
-    def next_side(side: Array, d: Array, multiplier: Array, low: Array, high: Array) -> Array:
-        stays = (side * multiplier <= 0) | (low == high)
-        return jnp.where(side != 0, side * stays, jnp.where(d < low, -1, jnp.where(d > high, 1, side)))
-
-    def one_round(carry: tuple[Array, Array, Vector, Vector, Array]) -> tuple[Array, Array, Vector, Vector, Array]:
-        count, _, sides, chosen, _ = carry
-        held = blockwise(lambda side: side != 0, sides)
-        moves = blockwise(lambda side, low, high: jnp.where(side < 0, low, jnp.where(side > 0, high, 0)), sides, *room)
-        d, model_grad = solve(held, moves)
-        new_sides = blockwise(next_side, sides, d, model_grad, *room)
-        settled = vectors.max_norm(new_sides - sides) == 0
-        clipped = room.clip(d)
-        descends = (dot(grad, clipped) < 0) & vectors.all_finite(d)
-        bend = jnp.where(settled & descends, dot(d, model_grad - grad), 0)
-        return count + 1, ~settled, new_sides, where(descends, clipped, chosen), bend
-
-    start = vary_like((jnp.int32(0), wanted, box.binding(x, grad), vectors.full_like(x, 0), 0 * dot(x, x)), x)
-    *_, direction, bend = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MAX_ROUNDS), one_round, start)
-    return direction, bend
+        return blockwise(keep, x, direction, *self)

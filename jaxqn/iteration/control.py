@@ -1,155 +1,159 @@
-"""The loop's decisions, made from scalars alone: accept, go on, recover or stop."""
+"""The loop's decisions, made from scalars alone: move, restart, check or stop.
 
-from dataclasses import dataclass
+A solve descends until it seems to have converged or is stuck. Then it must earn its success:
+
+1. A model that asked for a long step and failed is at fault. It is restarted, rescaled by x.
+2. Otherwise the `probe` tests each variable. If f falls there, the model is restarted too.
+3. In float32 a narrow valley can pass that test, with its slope hidden in the rounding of the
+   gradient. Unless the relative gradient rules that out, an audit follows: a fresh model that
+   underrates every curvature learns from trials around x, until f falls or it predicts no fall.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.kernels import once
 from jaxqn.arrays.vectors import select
-from jaxqn.curvature.method import usable_factor
-from jaxqn.curvature.step import Request
-from jaxqn.iteration import stopping
-from jaxqn.iteration.status import Status
-from jaxqn.iteration.stopping import Limits, Monitor, Move
+from jaxqn.iteration import noise, probe, stopping
+from jaxqn.iteration.limits import Limits
+from jaxqn.iteration.progress import AUDIT, AUDIT_RETURN, DESCENT, PROBE, Progress, Reading
+from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.line_search.base import Line, LineSearch
-from jaxqn.line_search.runner import Outcome, Search, judge_trial
+from jaxqn.line_search.runner import Search, judge_trial
+
+_MOST_MEASUREMENTS = 30  # in one audit
 
 
-class Progress(NamedTuple):
-    """The scalars that outlive an iteration."""
+class Decision(NamedTuple):
+    """What follows from a trial. All but the first three are flags."""
 
-    monitor: Monitor
-    grad_norm: Array  # max|g| at the iterate, projected
-    x_norm: Array
-    status: Array
-    nit: Array
-    nfev: Array
-
-
-class Reading(NamedTuple):
-    """What an evaluation found."""
-
-    value: Array
-    slope: Array  # along the direction
-    grad_norm: Array
-    x_norm: Array
-    same_grad: Array | bool  # as at the iterate; only a resumed solve asks
-
-
-class Recovery(NamedTuple):
-    stalled: Array  # steepest descent has failed too
-    freed: Array  # it has made headway
-    blamed: Array  # the model is forgotten at once
-
-
-class Verdict(NamedTuple):
     progress: Progress
     search: Search
-    request: Request
+    tolerance: Array
     take: Array  # the trial becomes the iterate
-    redirect: Array  # a new direction is needed
-    begin: Array  # a search begins, along a new direction or the old one
+    accepted: Array  # and its line search accepted it
+    failed: Array  # the search has ended without a move
+    repeat: Array  # the same search begins again, because f is noisier than was thought
+    learn: Array  # the step updates the model
+    restart: Array
+    escaped: Array  # a probe has found a lower point
+    check: Array  # a round of the probe is due
+    evidence: Array  # the trial may clear variables in it
+    measured: Array  # the trial was a measurement for an audit
+    unbounded: Array
 
 
-@dataclass(frozen=True)
-class Controller:
-    line_search: LineSearch
-    eps: float
-    first_length: float | None  # in the max-norm; None leaves H₀ as it is
-    restarts_at_opening: bool
+def decide(
+    line_search: LineSearch, limits: Limits, before: Progress, search: Search, trial: Reading, eps: float, audits: bool
+) -> Decision:
+    line, opening = search.line, before.nfev == 0  # the opening trial is x0 itself
+    descending, probing = before.phase == DESCENT, before.phase == PROBE
+    runaway = (trial.value < line.value) & (trial.x_norm > before.horizon)
+    judged, outcome = judge_trial(line_search, search, trial.value, trial.slope, runaway)
+    progress = before._replace(noise=noise.measure(before, search, trial, eps))
+    repeat = (progress.noise > before.noise) & ~outcome.moved & (judged.trials < line_search.max_trials)
 
-    def __call__(self, limits: Limits, progress: Progress, search: Search, trial: Reading) -> Verdict:
-        before, line = progress.monitor, search.line
-        opening = progress.nfev == 0  # the trial is x0 itself
-        changed = once(opening & ~((trial.value == line.value) & trial.same_grad))
-        length = search.step * search.direction_norm
+    # While x is in doubt, only a fall that is well above the noise moves it.
+    tolerance, fall = stopping.tolerance(before, line, eps), line.value - judged.lowest_value
+    fell = fall > jnp.where(probing & (search.step < 1), 0.1, 0.5) * tolerance
+    moved = outcome.moved & (descending | fell)
+    failed = (outcome.failed | outcome.moved) & ~moved & ~opening & ~repeat
+    stepped, signs = stopping.record_step(progress, search, trial, eps)
+    progress = select(moved, stepped, progress)
 
-        runaway = (trial.value < line.value) & (trial.x_norm > before.horizon)
-        judged, outcome = judge_trial(self.line_search, search, trial.value, trial.slope, runaway)
-        take = once(outcome.moved | opening)
-        here = trial.value, trial.grad_norm, trial.x_norm
-        move = Move(
-            length,
-            search.direction_norm,
-            line.value,
-            *select(take, here, (line.value, progress.grad_norm, progress.x_norm)),
-        )
+    converged = descending & moved & signs.converged & limits.is_default
+    stuck = descending & ~converged & (failed | (moved & signs.idle))
+    modest = (line.slope < 0) & ((search.reach <= eps**0.5) | (-line.slope <= line.noise))
+    at_fault = stuck & ~modest & progress.may_restart
+    escaped = probing & moved
+    restart = at_fault | escaped
+    measured = (before.phase == AUDIT) & ~fell & ~(trial.slope < 0.9 * line.slope) if audits else jnp.array(False)
+    # A fall that barely shows may be noise after all. Raising the level keeps x from cycling on it.
+    marginal = moved & ~descending & (fall < 4 * tolerance) & (tolerance < noise.credible(line.value, before))
 
-        monitor = self._after_trial(before, search, trial, move)
-        # What looked like a rise in f was noise, so the search starts again, the wiser.
-        noisier = (monitor.noise > before.noise) & (monitor.rounding(line.value, self.eps) > line.noise)
-        noisier = once(noisier & ~take & (judged.trials < self.line_search.max_trials))
-        outcome = outcome._replace(failed=once(outcome.failed & ~opening & ~noisier))
-        monitor, (stalled, freed, blamed) = self._after_search(monitor, outcome, move, line)
-        monitor = select(changed, _for_new_problem(monitor, move), monitor)
-
-        nit, nfev = progress.nit + outcome.moved, progress.nfev + 1
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & jnp.isfinite(trial.x_norm)
-        plunged = move.value < -1e-3 * jnp.finfo(length.dtype).max
-        status = stopping.first_that_holds(
-            (opening & ~finite, Status.NON_FINITE),
-            (outcome.moved & (runaway | plunged), Status.UNBOUNDED),
-            *stopping.tolerance_cases(limits, monitor, move, outcome.accepted),
-            *stopping.stall_cases(limits, monitor, stalled, move.grad_norm, trial.value, self.eps),
-            (nit >= limits.maxiter, Status.MAX_ITERATIONS),
-            (nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
-        )
-        request = Request(
-            # Across a step that barely changes x, y is rounding.
-            learn=outcome.accepted & ~before.retrying & (search.step > 4 * line.min_step),
-            restart=freed | blamed | (opening & (monitor.steps == 0) & self.restarts_at_opening),
-            renew=outcome.moved | changed | blamed,
-            scale=self._first_scale(move, freed),
-        )
-        progress = Progress(monitor, move.grad_norm, move.x_norm, status, nit, nfev)
-        return Verdict(progress, judged, request, take, take | outcome.failed, once(take | outcome.failed | noisier))
-
-    def _after_trial(self, monitor: Monitor, search: Search, trial: Reading, move: Move) -> Monitor:
-        """Learns from any trial about the noise in f and the slopes near x."""
-        line = search.line
-        unexplained = abs(trial.value - line.value) - 2 * search.step * jnp.maximum(abs(trial.slope), abs(line.slope))
-        is_noise = (
-            monitor.is_short(move.length, move.x_norm, self.eps) & (unexplained > line.noise) & (unexplained < jnp.inf)
-        )
-        return monitor._replace(
-            value_scale=jnp.fmax(monitor.value_scale, abs(move.value)),
-            grad_scale=jnp.fmax(monitor.grad_scale, move.grad_norm),
-            noise=jnp.where(is_noise, jnp.maximum(4 * unexplained, monitor.noise), monitor.noise),
-            in_valley=monitor.retrying & (monitor.in_valley | (-line.slope < self.eps ** (1 / 3) * trial.slope)),
-        )
-
-    def _after_search(self, monitor: Monitor, outcome: Outcome, move: Move, line: Line) -> tuple[Monitor, Recovery]:
-        """Decides how to recover if the search has failed or the steps lead nowhere.
-
-        A model that asked for a long or an uphill step is to blame, and is forgotten. Otherwise
-        x may be as good as f allows, so steepest descent is tried first and the curvature is
-        forgotten only if that makes headway: a solve that ends at the limit of precision keeps its H.
-        """
-        stepped, headway = stopping.record_step(monitor, move, line.noise, self.eps)
-        monitor = select(outcome.moved, stepped, monitor)
-        ended = outcome.moved | outcome.failed
-        freed = monitor.retrying & outcome.moved & headway
-        stalled = once(monitor.retrying & ended & ~(outcome.moved & (monitor.idle == 0)))
-        stuck = ended & ~monitor.retrying & (outcome.failed | stopping.is_adrift(monitor))
-        suspect = ~(monitor.is_short(move.model_length, move.x_norm, self.eps) & (line.slope < 0))
-        blamed = once(stuck & suspect & monitor.may_blame)
-        monitor = monitor._replace(
-            retrying=jnp.where(ended, stalled | (stuck & ~blamed), monitor.retrying),
-            may_blame=(monitor.may_blame | (outcome.accepted & headway)) & ~blamed,
-            idle=jnp.where(blamed, 0, monitor.idle),
-        )
-        return monitor, Recovery(stalled, freed, blamed)
-
-    def _first_scale(self, move: Move, freed: Array) -> Array:
-        if self.first_length is None:
-            return jnp.ones_like(move.value)
-        length = jnp.where(freed, move.length, jnp.maximum(self.first_length, self.eps**0.5 * move.x_norm))
-        return usable_factor(length / move.grad_norm)
+    take, anew = moved | opening, at_fault | (moved & ~descending)
+    grad_norm = jnp.where(take, trial.grad_norm, before.grad_norm)
+    progress = progress._replace(
+        nit=before.nit + jnp.int32(moved),
+        nfev=before.nfev + 1,
+        grad_norm=grad_norm,
+        largest_grad=jnp.fmax(before.largest_grad, grad_norm),
+        noise=jnp.where(marginal, tolerance, progress.noise),
+        may_restart=progress.may_restart & ~restart,
+        negligible_steps=jnp.where(anew, 0, progress.negligible_steps),
+        idle_steps=jnp.where(anew, 0, progress.idle_steps + jnp.int32(measured)),
+    )
+    plunged = trial.value < -1e-3 * jnp.finfo(trial.value.dtype).max
+    return Decision(
+        progress=progress,
+        search=judged,
+        tolerance=stopping.tolerance(progress, line, eps),
+        take=take,
+        accepted=outcome.accepted & moved,
+        failed=failed,
+        repeat=repeat,
+        # Across a step that barely changes x, y is rounding.
+        learn=(outcome.accepted & moved & ~probing & (search.step > 4 * line.min_step)) | measured,
+        restart=restart,
+        escaped=escaped,
+        check=((converged | stuck) & ~at_fault) | (probing & ~moved),
+        # A trial that was cut back may sit just across a kink, and one that lowered f may have hit a wall.
+        evidence=(converged | (probing & (search.step >= 1) & ~fell)) & (trial.value < jnp.inf),
+        measured=measured,
+        unbounded=(moved & (runaway | plunged)) | (probing & failed & plunged),
+    )
 
 
-def _for_new_problem(monitor: Monitor, move: Move) -> Monitor:
-    """Forgets how the last steps went, for a start or when `args` have changed."""
-    kept = {name: getattr(monitor, name) for name in ("grad_scale", "step_scale", "steps", "horizon", "may_blame")}
-    return Monitor.start(move.x_norm)._replace(value_scale=abs(move.value), least_grad=move.grad_norm, **kept)
+class Finding(NamedTuple):
+    """What a round of the probe found."""
+
+    redirect: Array  # the probe has a new direction
+    cleared: Array  # no variable is left in doubt
+    flat: Array  # see `stopping.is_flat`
+
+
+def next_phase(before: Progress, decision: Decision, begins_audit: Array) -> Array:
+    auditing = (before.phase >= AUDIT) & ~decision.take
+    phase = jnp.where(decision.check, jnp.int32(PROBE), DESCENT)
+    return jnp.where(decision.measured, AUDIT_RETURN, jnp.where(begins_audit | auditing, AUDIT, phase))
+
+
+def audit_step(progress: Progress, line: Line, step: Array, eps: float) -> Array:
+    """The first trial of a search. In an audit it is long enough for an accurate y, yet within 1% of x."""
+    visible = probe.visible_step(stopping.tolerance(progress, line, eps), line.slope)
+    measuring = jnp.maximum(jnp.minimum(visible, 0.01 / eps * line.min_step), 30 * line.min_step)
+    return jnp.where(
+        progress.phase == AUDIT_RETURN, 0, jnp.where((progress.phase == AUDIT) & (step > 0), measuring, step)
+    )
+
+
+def passes_audit(before: Progress, decision: Decision, line: Line, eps: float) -> Array:
+    """Whether an audit has ended without finding a way down. `line` is along its next direction."""
+    progress = decision.progress
+    enough = jnp.maximum(decision.tolerance, 0.01 * stopping.flat_level(progress, line.value, eps))
+    done = ~(-line.slope > enough) | (progress.idle_steps >= _MOST_MEASUREMENTS)
+    return ((before.phase == AUDIT_RETURN) & done) | ((before.phase == AUDIT) & decision.failed & ~decision.measured)
+
+
+def status(
+    limits: Limits, before: Progress, search: Search, trial: Reading, decision: Decision, finding: Finding,
+    confirmed: Array, eps: float,
+) -> Array:  # fmt: skip
+    """Why the solve ends, if it does. `confirmed` says that x has passed every check."""
+    progress = decision.progress
+    finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & jnp.isfinite(trial.x_norm)
+    stalled = (before.phase == PROBE) & decision.failed & ~finding.redirect
+    return first_that_holds(
+        ((before.nfev == 0) & ~finite, Status.NON_FINITE),
+        (decision.unbounded, Status.UNBOUNDED),
+        (progress.grad_norm <= (0 if limits.gtol is None else limits.gtol), Status.CONVERGED),
+        *stopping.tolerance_cases(limits, search, trial, decision.accepted),
+        (stalled & (~finite | decision.search.blocked), Status.NON_FINITE),
+        (confirmed | (stalled & finding.flat), Status.CONVERGED if limits.is_default else Status.PRECISION_LIMIT),
+        # A gradient that never became small points to a kink, or is wrong.
+        (stalled & (progress.grad_norm > eps ** (1 / 3) * progress.largest_grad), Status.LINE_SEARCH_FAILED),
+        (stalled, Status.STALLED),
+        (progress.nit >= limits.maxiter, Status.MAX_ITERATIONS),
+        (progress.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
+    )

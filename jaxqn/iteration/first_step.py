@@ -3,32 +3,57 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import Vector, blockwise, largest, total, where
-from jaxqn.curvature.method import usable_factor
-from jaxqn.problem.objective import Point
+from jaxqn.arrays import vectors
+from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.vectors import Vector, blockwise, largest, max_norm, total, where
+from jaxqn.curvature.method import Model, usable_factor
 
 # Longer first steps land on more plateaus of data fits: at 1, the small CUTEst set reaches its
-# lowest value on two problems fewer. Within bounds they are safe, and save 7% of the evaluations.
+# lowest value on two problems fewer. Within bounds they save 5% of the evaluations.
 FIRST_LENGTH, FIRST_LENGTH_IN_BOX = 0.3, 1.0
 # From 1.0 to 1.2 this solves the same CUTEst problems; the margin keeps chance from deciding.
 _EVENNESS_GAIN = 1.2
 
 
-def with_units(scale: Array, point: Point, norms: tuple[Array, Array], wanted: Array) -> Vector:
-    """Returns `scale`, or a diagonal like x² if the variables seem to be in different units.
+def fresh_scale(
+    model: Model, x: Vector, grad: Vector, length: float, eps: float,
+    *, wanted: Array, rescale: Array, last_step: Vector, follow: Array,
+) -> Vector:  # fmt: skip
+    """The factor on H₀ at a start or a restart: a scalar, or a diagonal like x².
 
-    Then g·x, the change in f for a relative change in x, is more even than g: more of its
-    components are of the largest size. With random starts, as for a neural network, it is less
-    even. `norms` are the max-norms of x and g.
+    The diagonal is for a restart that must `rescale`, and for variables that seem to be in different
+    units. Then g·x, the change in f for a relative change in x, is more even than g: more of its
+    components are of the largest size. With random starts, as for a neural network, it is less even.
+
+    The first step is as long as the last one if it is to `follow` that. Nothing is computed unless `wanted`.
     """
-    x_norm, grad_norm = norms
+    stated = model.initial.units
+    one = jnp.ones((), vectors.dtype(x))
+    if not model.scales_first_step:
+        return one
 
-    def choose() -> Vector:
-        size = blockwise(lambda a: jnp.where(a == 0, x_norm, abs(a)), point.x)
-        relative = size * abs(point.grad)
-        factor, least = usable_factor(FIRST_LENGTH / largest(relative)), -largest(-size)
-        fits = jnp.isfinite(x_norm * (x_norm * factor) + 1 / (least * (least * factor)))
-        differ = total(relative) / largest(relative) > _EVENNESS_GAIN * total(abs(point.grad)) / grad_norm
-        return where(differ & fits, size * (size * factor), scale)
+    def sizes(x_norm: Array) -> Vector:
+        return where(blockwise(lambda a: a == 0, x), x_norm, abs(x))
 
-    return lax.cond(wanted, choose, lambda: blockwise(lambda a: jnp.full_like(a, scale), point.x))
+    def choose() -> tuple[Array, Array, Array]:
+        if stated is not None:
+            first = jnp.where(follow, max_norm(last_step / stated), length)
+            return usable_factor(first / max_norm(grad * stated)), one, jnp.array(False)
+        x_norm, grad_norm = max_norm(x), max_norm(grad)
+        first = jnp.where(follow, max_norm(last_step), jnp.maximum(length, eps**0.5 * x_norm))
+        relative = sizes(x_norm) * abs(grad)
+        share = jnp.where(follow, jnp.minimum(max_norm(last_step / sizes(x_norm)), FIRST_LENGTH), FIRST_LENGTH)
+        differ = total(relative) / largest(relative) > _EVENNESS_GAIN * total(abs(grad)) / grad_norm
+        diagonal = (differ | rescale) & (x_norm > 0) & model.guesses_units
+        return usable_factor(jnp.where(diagonal, share / largest(relative), first / grad_norm)), x_norm, diagonal
+
+    factor, x_norm, diagonal = lax.cond(
+        wanted, lambda: vary_like(choose(), x), lambda: vary_like((one, one, jnp.array(False)), x)
+    )
+    return where(diagonal, squares(sizes(x_norm), factor), factor) if model.guesses_units else factor
+
+
+def squares(size: Vector, factor: Array) -> Vector:
+    """factor·size², kept clear of underflow and overflow."""
+    limits = jnp.finfo(factor.dtype)
+    return blockwise(lambda a: jnp.clip(a * (a * factor), limits.tiny / limits.eps, limits.max * limits.eps), size)

@@ -1,8 +1,7 @@
 """The one loop. Each trip evaluates the objective once and takes in what it found.
 
-A trip has no branches: after a rejected trial the update is a no-op and the direction comes
-out as before. So every member of a batch advances on every trip, and no branch copies the
-curvature.
+After a rejected trial the update is a no-op and the direction stays. So every member of a batch
+advances on every trip, and no branch copies the curvature.
 """
 
 from dataclasses import dataclass
@@ -12,28 +11,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import Vector, dot, max_norm, norm, select, where
+from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, select, total, where
 from jaxqn.curvature.method import Curvature, Method, Model, usable_factor
-from jaxqn.curvature.step import Step
-from jaxqn.iteration import first_step, stopping
-from jaxqn.iteration.box_step import Box, minimize_model
-from jaxqn.iteration.control import Controller, Progress, Reading, Verdict
-from jaxqn.iteration.status import Status
-from jaxqn.iteration.stopping import Limits, Monitor
+from jaxqn.curvature.step import Request, Step
+from jaxqn.iteration import control, first_step, noise, probe, stopping
+from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.control import Decision, Finding
+from jaxqn.iteration.limits import Limits
+from jaxqn.iteration.progress import AUDIT, DESCENT, PROBE, Progress, Reading
+from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.iteration.trace import Records
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.line_search.runner import Search, begin_search, least_step
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
 
+# An audit needs a trial for each stiff direction, so it cannot finish on many more variables.
+_AUDIT_UP_TO = 200
+
 
 class Core(NamedTuple):
-    """All that outlives an iteration. Users save this, so a change needs a new format version."""
+    """All that outlives an iteration. Users save it in the form that `results.saved` gives it."""
 
     point: Point
     best: Point | None  # only with a line search that may go uphill
     direction: Vector
-    bend: Array  # pᵀBp for the direction p, or 0 if it is unknown
     curvature: Curvature
     progress: Progress
 
@@ -77,35 +80,22 @@ class Loop:
         x, box = blank.x, context.box
         status = jnp.int32(Status.RUNNING)
         if box is not None:
-            status = stopping.first_that_holds((~box.valid, Status.INVALID_BOUNDS))
+            status = first_that_holds((~box.valid, Status.INVALID_BOUNDS))
             x = where(box.valid, box.clip(x), x)
-        point, monitor = blank._replace(x=x), Monitor.start(max_norm(x))
+        point, progress = blank._replace(x=x), Progress.start(max_norm(x))._replace(status=status)
         if earlier is None:
             curvature = self._model(context).init(x)
         else:
             # The first evaluation will show whether this is still the same problem.
             value = jnp.where(max_norm(x - earlier.point.x) == 0, earlier.point.value, jnp.nan)
             point, curvature = point._replace(value=value, grad=earlier.point.grad), earlier.curvature
-            monitor = earlier.progress.monitor._replace(horizon=monitor.horizon)
-        zero, count = jnp.zeros_like(point.value), jnp.int32(0)
-        progress = Progress(monitor, zero, zero, status, count, count)
-        core = Core(
-            point, None if self.line_search.monotone else point, vectors.full_like(x, 0), zero, curvature, progress
-        )
-        search = begin_search(self.line_search, Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0), zero)
+            own = "status", "nit", "nfev", "phase", "horizon"
+            progress = earlier.progress._replace(**{name: getattr(progress, name) for name in own})
+        zero = jnp.zeros_like(point.value)
+        core = Core(point, None if self.line_search.monotone else point, vectors.full_like(x, 0), curvature, progress)
+        line, origin = Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0)
+        search = begin_search(self.line_search, line, origin, zero, zero)
         return Carry(core, search, Records.empty(self.trace_length, zero.dtype) if self.trace_length else None)
-
-    def search_from(self, context: Context, core: Core) -> Search:
-        """Begins the search along the core's direction."""
-        point, direction, monitor = core.point, core.direction, core.progress.monitor
-        grad = context.usable(point)
-        noise = monitor.rounding(point.value, self.eps)
-        length = max_norm(direction)
-        near_resolution = monitor.retrying | monitor.is_short(length, core.progress.x_norm, self.eps)
-        min_step = lax.cond(near_resolution, lambda: least_step(point.x, direction), lambda: jnp.zeros_like(length))
-        line = Line(point.value, dot(grad, direction), min_step, noise)
-        origin = Origin(norm(grad), norm(direction), monitor.steps == 0)
-        return begin_search(self.line_search, line, origin, length)
 
     def trial(self, context: Context, carry: Carry) -> Vector:
         """The next x to evaluate."""
@@ -113,73 +103,142 @@ class Loop:
         move = where(step > 0, step * carry.core.direction, 0)
         return x + move if context.box is None else context.box.move(x, move)
 
-    def digest(self, context: Context, carry: Carry, trial: Point) -> Carry:
-        """Takes in the evaluation at the trial point."""
+    def take_in(self, context: Context, carry: Carry, trial: Point) -> Carry:
+        """Takes in the evaluation at the trial point: decides, checks, updates, and begins the next search."""
         core, search, records = carry
-        same_grad = self.resumed and max_norm(context.usable(trial) - context.usable(core.point)) == 0
+        before, audits = self._progress_before(context, core, trial), self._audits(context, trial)
         grad = context.projected(trial)  # the path bends along the bounds that it meets
-        reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x), same_grad)
-        verdict = self._controller(context)(context.limits, core.progress, search, reading)
+        reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x))
+        decision = control.decide(self.line_search, context.limits, before, search, reading, self.eps, audits)
+        point = select(decision.take, trial, core.point)
 
-        point = select(verdict.take, trial, core.point)
-        step = self._step(context, core, point, search.step)
-        request = verdict.request
-        if self._model(context).guesses_units:
-            # With finite bounds the guess costs 4% more evaluations on CUTEst and solves no more.
-            wanted = request.restart if context.box is None else request.restart & context.box.is_whole_space
-            norms = verdict.progress.x_norm, verdict.progress.grad_norm
-            request = request._replace(scale=first_step.with_units(request.scale, point, norms, wanted))
-        curvature, direction = self._model(context).advance(core.curvature, step, request)
-        direction, bend = self._steer(context, core, point, curvature, direction, verdict)
-        best, progress = core.best, verdict.progress
+        direction, finding = self._probe(context, carry, trial, point, decision)
+        begins_audit = finding.cleared & ~finding.flat & audits
+        progress = decision.progress._replace(phase=control.next_phase(before, decision, begins_audit))
+
+        step = self._step(context, carry, select(decision.measured, trial, point) if audits else point)
+        request = self._request(context, before, decision, step, point, begins_audit)
+        curvature, proposed = self._advance(context, core.curvature, step, request)
+        direction = where(request.renew & (progress.phase != PROBE), proposed, direction)
+        if audits:
+            progress = progress._replace(idle_steps=jnp.where(begins_audit, 0, progress.idle_steps))
+
+        fresh = self.search_from(context, Core(point, None, direction, curvature, progress))
+        confirmed = finding.cleared & ~begins_audit
+        if audits:
+            confirmed |= control.passes_audit(before, decision, fresh.line, self.eps)
+        status = control.status(context.limits, before, search, reading, decision, finding, confirmed, self.eps)
+
+        best = core.best
         if best is not None:
-            best = select((progress.nfev == 1) | (point.value < best.value), point, best)
+            best = select((before.nfev == 0) | (point.value < best.value), point, best)
         if records is not None:
             entry = Records(point.value, progress.grad_norm, search.step, progress.nfev)
-            records = records.write(progress.nit, entry, verdict.take)
-        core = Core(point, best, direction, bend, curvature, progress)
-        return Carry(core, select(verdict.begin, self.search_from(context, core), verdict.search), records)
+            records = records.write(progress.nit, entry, decision.take)
+        search = select(request.renew | finding.redirect | decision.repeat, fresh, decision.search)
+        return Carry(Core(point, best, direction, curvature, progress._replace(status=status)), search, records)
+
+    def search_from(self, context: Context, core: Core) -> Search:
+        """Begins the search along the core's direction."""
+        point, direction, progress = core.point, core.direction, core.progress
+        grad = context.projected(point)
+        sensitivity = total(abs(grad * point.x))
+        level = noise.noise_level(point.value, sensitivity, progress, context.limits.noise, self.eps)
+        line = Line(point.value, dot(grad, direction), least_step(point.x, direction, self.eps), level)
+        origin = Origin(norm(grad), norm(direction), progress.steps == 0)
+        reach = total(abs(grad * direction)) / sensitivity
+        search = begin_search(self.line_search, line, origin, max_norm(direction), reach)
+        if self._audits(context, point):
+            return search._replace(step=control.audit_step(progress, line, search.step, self.eps))
+        return search
 
     def _model(self, context: Context) -> Model:
         return Model(self.method, context.initial)
 
-    def _controller(self, context: Context) -> Controller:
-        length = first_step.FIRST_LENGTH if context.box is None else first_step.FIRST_LENGTH_IN_BOX
-        scales = self._model(context).scales_first_step
-        return Controller(
-            self.line_search, self.eps, length if scales else None, self._model(context).starts_by_restart
-        )
+    def _audits(self, context: Context, point: Point) -> bool:
+        size = vectors.size(point.x)
+        return self.eps > 1e-10 and isinstance(size, int) and 1 < size <= _AUDIT_UP_TO and self._model(context).rescales
 
-    def _step(self, context: Context, core: Core, point: Point, alpha: Array) -> Step:
-        old, box = core.point, context.box
+    def _progress_before(self, context: Context, core: Core, trial: Point) -> Progress:
+        """The progress so far, unless a resumed solve finds that its problem has changed."""
+        if not self.resumed:
+            return core.progress
+        same = (trial.value == core.point.value) & (max_norm(context.usable(trial) - context.usable(core.point)) == 0)
+        return select(same | (core.progress.nfev > 0), core.progress, core.progress.forgetting())
+
+    def _probe(
+        self, context: Context, carry: Carry, trial: Point, point: Point, decision: Decision
+    ) -> tuple[Vector, Finding]:
+        """Does a round of the probe at `point`, if one is due. Returns its direction, or else the old one."""
+        old, direction, progress = carry.core.point, carry.core.direction, decision.progress
+        begins = carry.core.progress.phase == DESCENT
+
+        def one_round() -> tuple[Vector, Finding]:
+            grad = context.projected(point)
+            y = where(decision.evidence, context.usable(trial) - context.usable(old), 0)
+            waiting = blockwise(lambda g, p: jnp.where(begins, g, p) != 0, grad, direction)
+            # A variable at zero has no size. If the guess is too small, the search and later rounds make it grow.
+            size = context.initial.sizes(point.x)
+            size = blockwise(lambda a: jnp.where(a == 0, usable_factor(progress.longest_step), a), size)
+            cap = where(begins, self.eps**0.25 * size, 100 * jnp.maximum(carry.search.step, 1) * abs(direction))
+            found = probe.next_round(point.x, grad, trial.x - old.x, y, waiting, cap, decision.tolerance, self.eps)
+            flat = stopping.is_flat(progress, point.value, total(abs(grad * point.x)), self.eps)
+            redirect = begins | found.cleared_some
+            return vary_like(
+                (where(redirect, found.direction, direction), Finding(redirect, found.cleared_all, flat)), old.x
+            )
+
+        no = jnp.array(False)
+        return lax.cond(decision.check, one_round, lambda: vary_like((direction, Finding(no, no, no)), old.x))
+
+    def _step(self, context: Context, carry: Carry, point: Point) -> Step:
+        old, box, alpha = carry.core.point, context.box, carry.search.step
         grad, old_grad = context.usable(point), context.usable(old)
         s, y = point.x - old.x, grad - old_grad
-        sbs, bs = alpha * (alpha * core.bend), -alpha * old_grad
+        sbs, bs = -alpha * (alpha * carry.search.line.slope), -alpha * old_grad
         if box is not None:
             # Variables that rested on a bound say nothing about the curvature among the others.
-            rested = vectors.blockwise(lambda s, side: (s == 0) & (side != 0), s, box.binding(old.x, old.grad))
-            y = where(rested, 0, y)
-            sbs, bs = jnp.where((core.bend > 0) & (alpha <= 1), sbs, dot(s, y)), y
+            rested = blockwise(lambda s, side: (s == 0) & (side != 0), s, box.binding(old.x, old.grad))
+            y = bs = where(rested, 0, y)
+            sbs = -alpha * dot(old_grad, s)
         unbent = box is None
         return Step(
             s=s, y=y, bs=bs, sbs=sbs, length=alpha, x=point.x, value=point.value, grad=grad,
             old_value=old.value, old_grad=old_grad, eps=self.eps, y_is_difference=unbent, on_model=unbent,
         )  # fmt: skip
 
-    def _steer(
-        self, context: Context, core: Core, point: Point, curvature: Curvature, direction: Vector, verdict: Verdict
-    ) -> tuple[Vector, Array]:
-        """Bends the quasi-Newton direction into the box, or swaps it for steepest descent."""
-        box, grad, progress = context.box, context.usable(point), verdict.progress
-        retrying = progress.monitor.retrying
-        steepest = context.projected(point) * usable_factor(jnp.maximum(1, progress.x_norm) / progress.grad_norm)
+    def _request(
+        self, context: Context, before: Progress, decision: Decision, step: Step, point: Point, begins_audit: Array
+    ) -> Request:
+        model = self._model(context)
+        restart = decision.restart | ((before.nfev == 0) & (before.steps == 0) & model.starts_by_restart)
+        length = first_step.FIRST_LENGTH if context.box is None else first_step.FIRST_LENGTH_IN_BOX
+        scale = first_step.fresh_scale(
+            model, point.x, context.projected(point), length, self.eps,
+            wanted=restart | model.restarts_itself, rescale=decision.restart,
+            last_step=step.s, follow=decision.escaped,
+        )  # fmt: skip
+        request = Request(decision.learn, restart, decision.take | decision.restart, scale)
+        if not self._audits(context, point):
+            return request
+        # With this H₀ the model predicts a fall that matters unless the relative gradient is flat.
+        level = jnp.maximum(stopping.flat_level(decision.progress, point.value, self.eps), decision.tolerance)
+        size, units = context.initial.sizes(point.x), context.initial.units
+        generous = first_step.squares(size if units is None else size / units, usable_factor(1 / level))
+        auditing = begins_audit | decision.measured | (before.phase > AUDIT)
+        return request._replace(
+            restart=restart | begins_audit,
+            renew=request.renew | auditing,
+            scale=where(begins_audit, generous, scale),
+            keep_scale=auditing,
+        )
+
+    def _advance(
+        self, context: Context, curvature: Curvature, step: Step, request: Request
+    ) -> tuple[Curvature, Vector]:
+        box = context.box
         if box is None:
-            direction = where(retrying, -steepest, direction)
-            return direction, -dot(grad, direction)
-
-        def solve(held: Vector, moves: Vector) -> tuple[Vector, Vector]:
-            return self._model(context).solve_on_face(curvature, grad, held, moves)
-
-        direction, bend = minimize_model(box, point.x, grad, solve, verdict.redirect & ~retrying)
-        direction = where(retrying, box.room(point.x).clip(-steepest), direction)
-        return select(verdict.redirect, (direction, bend), (core.direction, core.bend))
+            return self._model(context).advance(curvature, step, request)
+        held = box.binding(step.x, step.grad)
+        curvature, direction = self._model(context).advance(curvature, step, request, where(held, 0, step.grad))
+        return curvature, where(held, 0, box.inward(step.x, direction))

@@ -2,6 +2,7 @@
 
 import enum
 
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -20,6 +21,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 8
     STOPPED = 9
     INVALID_BOUNDS = 10
+    STALLED = 11
 
     @property
     def message(self) -> str:
@@ -40,8 +42,17 @@ _MESSAGES = {
     Status.UNBOUNDED: "f appears to be unbounded below.",
     Status.STOPPED: "Stopped by the callback or by an interrupt.",
     Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN.",
+    Status.STALLED: "No step makes progress, but x cannot be shown to be a minimum. Try float64 "
+    '(jax.config.update("jax_enable_x64", True)), then x_scale= for the units of x, or noise= if f is noisy.',
 }
 
 
 def is_success(status: Array) -> Array:
     return (status >= int(Status.CONVERGED)) & (status <= int(Status.XTOL_REACHED))
+
+
+def first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    status = jnp.int32(Status.RUNNING)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(value), status)
+    return status

@@ -1,159 +1,112 @@
-"""When a solve ends, and why."""
+"""When the model has nothing more to offer. No test here depends on the units of x or the scale of f.
 
-from typing import Any, NamedTuple
+None of the default tests is a success by itself: `probe` must confirm it.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxqn.arrays.kernels import once
+from jaxqn.iteration import noise
+from jaxqn.iteration.limits import Limits
+from jaxqn.iteration.progress import Progress, Reading
 from jaxqn.iteration.status import Status
-from jaxqn.problem.program import is_numeric, is_traced
+from jaxqn.line_search.base import Line, Trial, rise
+from jaxqn.line_search.runner import Search
 
-DEFAULT_MAXITER = 10_000
-_NO_LIMIT = 2**31 - 1
-
-
-class Limits(NamedTuple):
-    gtol: Any
-    ftol: Any
-    xtol: Any
-    maxiter: Any
-    maxfev: Any
-
-    @property
-    def is_default(self) -> bool:
-        return self.gtol is None and self.ftol is None and self.xtol is None
+# A fit is finished when this many steps lower f by less than this share of it.
+_WINDOW, _FINISHED = 100, 5e-8
 
 
-def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any) -> Limits:
-    """Checks the options as far as they are concrete."""
-    given = Limits(
-        gtol, ftol, xtol, DEFAULT_MAXITER if maxiter is None else maxiter, _NO_LIMIT if maxfev is None else maxfev
+class Signs(NamedTuple):
+    """What an accepted step says about going on."""
+
+    converged: Array  # the steps have become negligible, or f no longer changes
+    idle: Array  # steps are accepted but lead nowhere
+
+
+def record_step(progress: Progress, search: Search, trial: Reading, eps: float) -> tuple[Progress, Signs]:
+    """Returns the progress after an accepted step, and what the step says."""
+    line, step, size = search.line, search.step, abs(trial.value)
+    fall = -rise(line, line.value, line.slope, step, Trial(step, trial.value, trial.slope, search.trials))
+    # A short step proves nothing if the model asked for a long one, so the longer of the two counts.
+    longer = jnp.maximum(step, 1)
+    reach, predicted_fall = longer * search.reach, -longer * line.slope
+    short, level = reach <= eps**0.5, abs(trial.value - line.value) <= line.noise
+
+    # Where x goes to zero no step is short beside it, so the fall is set beside the decrease so far.
+    shrunk = longer * search.length <= eps**0.5 * jnp.minimum(progress.longest_step, 1)
+    at_resolution = (reach <= 16 * eps) | (shrunk & (predicted_fall <= vanishing(progress, eps)))
+    tiny = eps**1.5 * progress.decrease
+    noisy = (line.noise > 100 * noise.rounding(size, eps)) & (line.noise <= 0.1 * size) & (predicted_fall <= line.noise)
+    negligible = (
+        (level & (predicted_fall <= jnp.where(short, eps**0.5 * size, tiny))) | (short & (size <= tiny)) | noisy
     )
-    checked = []
-    for name, value, least in zip(Limits._fields, given, (0, 0, 0, 0, 1), strict=True):
-        if value is not None and (not is_numeric(value) or np.ndim(value) or jnp.iscomplexobj(value)):
-            raise TypeError(f"{name} must be a real scalar, not {value!r}.")
-        if value is not None and not is_traced(value):
-            value, is_count = float(value), name.startswith("max")
-            if not value >= least:
-                raise ValueError(f"{name} must be at least {least}, not {value:g}.")
-            if is_count and value < _NO_LIMIT and not value.is_integer():
-                raise ValueError(f"{name} must be a whole number, not {value:g}.")
-            value = int(min(value, _NO_LIMIT)) if is_count else value
-        checked.append(value)
-    return Limits(*checked)
+    headway = ~(level | negligible)
+    idle = (short | noisy) & ~headway & (trial.grad_norm >= 0.9 * progress.least_grad)
 
-
-def least_noise(value: Array, eps: float) -> Array:
-    """The rounding that any computed f is taken to have."""
-    return 16 * eps * abs(value)
-
-
-class Monitor(NamedTuple):
-    """The scales of the problem as seen so far, and how the last steps went."""
-
-    value_scale: Array  # the largest |f|
-    grad_scale: Array  # the largest gradient
-    step_scale: Array  # the longest step, up to 1
-    least_grad: Array
-    noise: Array  # rounding in f that the slopes gave away
-    horizon: Array  # an x beyond this means that f is unbounded
-    steps: Array  # over all calls
-    calm: Array  # short steps in a row that left f level
-    calm_grad: Array  # the gradient after the first of them
-    idle: Array  # steps in a row that achieved nothing
-    may_blame: Array  # there has been headway since the model was last blamed for a failure
-    retrying: Array  # a search failed, and steepest descent is being tried
-    in_valley: Array  # the retry met a slope far steeper than the one at x
-
-    @classmethod
-    def start(cls, x_norm: Array) -> "Monitor":
-        zero, count, no = jnp.zeros_like(x_norm), jnp.int32(0), jnp.array(False)
-        # Squares of such an x still fit the dtype.
-        horizon = (1e30 if x_norm.dtype == jnp.float64 else 1e15) * jnp.maximum(1, x_norm)
-        return cls(zero, zero, zero, zero + jnp.inf, zero, horizon, count, count, zero, count, no, no, no)
-
-    def rounding(self, value: Array, eps: float) -> Array:
-        """The change in f that cannot be told from rounding."""
-        plausible = eps**0.5 * abs(value) + 100 * eps * self.value_scale
-        return jnp.maximum(least_noise(value, eps), jnp.minimum(self.noise, plausible))
-
-    def is_short(self, length: Array, x_norm: Array, eps: float) -> Array:
-        return length <= eps**0.5 * jnp.maximum(x_norm, self.step_scale)
-
-
-class Move(NamedTuple):
-    """The sizes of a step, in the max-norm."""
-
-    length: Array
-    model_length: Array  # of the step that the model asked for
-    old_value: Array
-    value: Array
-    grad_norm: Array
-    x_norm: Array
-
-
-def record_step(monitor: Monitor, move: Move, noise: Array, eps: float) -> tuple[Monitor, Array]:
-    """Returns the monitor after a step, and whether the step made headway in x or f."""
-    short = once(monitor.is_short(move.length, move.x_norm, eps))
-    level = once(abs(move.value - move.old_value) <= noise)
-    vanished = abs(move.value) <= eps**1.5 * monitor.value_scale
-    calm = short & monitor.is_short(move.model_length, move.x_norm, eps) & (level | vanished)
-    headway = ~(short & level)
-    monitor = monitor._replace(
-        step_scale=jnp.clip(move.length, monitor.step_scale, 1),
+    steps, window = progress.steps + 1, progress.window_decrease + fall
+    closes = steps % _WINDOW == 0
+    after = progress._replace(
+        may_restart=progress.may_restart | headway,
+        steps=steps,
+        decrease=progress.decrease + jnp.maximum(fall, 0),
+        longest_step=jnp.maximum(step * search.length, progress.longest_step),
         # Noise may differ elsewhere. Forgetting it on the spot would make it look like headway.
-        noise=jnp.where(short, monitor.noise, 0.9 * monitor.noise),
-        steps=monitor.steps + 1,
-        calm=jnp.where(calm, monitor.calm + 1, 0),
-        calm_grad=jnp.where(monitor.calm == 0, move.grad_norm, monitor.calm_grad),
-        idle=jnp.where(headway | (move.grad_norm < 0.9 * monitor.least_grad), 0, monitor.idle + 1),
-        least_grad=jnp.where(headway, move.grad_norm, jnp.minimum(monitor.least_grad, move.grad_norm)),
+        noise=jnp.where(level, progress.noise, 0.5 * progress.noise),
+        negligible_steps=jnp.where(negligible, progress.negligible_steps + 1, 0),
+        first_negligible_grad=jnp.where(
+            progress.negligible_steps == 0, trial.grad_norm, progress.first_negligible_grad
+        ),
+        idle_steps=jnp.where(idle, progress.idle_steps + 1, 0),
+        least_grad=jnp.where(headway, trial.grad_norm, jnp.minimum(progress.least_grad, trial.grad_norm)),
+        window_decrease=jnp.where(closes, 0, window),
+        last_window_decrease=jnp.where(closes, window, progress.last_window_decrease),
     )
-    return monitor, headway
+    # Negligible steps alone may come from a poor H, so the gradient must fall during them.
+    settled = (after.negligible_steps >= 3) & (trial.grad_norm <= 0.1 * after.first_negligible_grad)
+    # A solve that gains two digits a window will soon settle, to full accuracy.
+    finished = _is_finished(after, trial.value) & (window > 0.01 * progress.last_window_decrease)
+    # Long solves converge slowly, so they may idle for longer.
+    return after, Signs(converged=at_resolution | settled | finished, idle=after.idle_steps >= 10 + steps // 8)
 
 
-def is_adrift(monitor: Monitor) -> Array:
-    """Whether steps are accepted but lead nowhere. Long solves converge slowly, so they get longer."""
-    return monitor.idle >= 10 + monitor.steps // 8
+def vanishing(progress: Progress, eps: float) -> Array:
+    """A change in f that is nothing beside the decrease so far, even if f goes to zero."""
+    return eps**2.5 * progress.decrease
 
 
-def first_that_holds(*cases: tuple[Any, Status]) -> Array:
-    status = jnp.int32(Status.RUNNING)
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value), status)
-    return status
+def _is_finished(progress: Progress, value: Array) -> Array:
+    small = progress.last_window_decrease <= _FINISHED * jnp.minimum(abs(value), progress.decrease)
+    return small & (progress.steps % _WINDOW == 0)
 
 
-def tolerance_cases(limits: Limits, monitor: Monitor, move: Move, regular: Array) -> list[tuple[Any, Status]]:
-    """The tests for success. Only a `regular` step, one that its search accepted, can meet ftol or xtol."""
-    cases = [(move.grad_norm <= (0 if limits.gtol is None else limits.gtol), Status.CONVERGED)]
-    if limits.is_default:
-        # Short steps alone may come from a poor H, and a level f from an offset. A gradient that
-        # is small beside the first may come from a far start, so it must fall during the calm.
-        cases.append(((monitor.calm >= 3) & (move.grad_norm <= 0.1 * monitor.calm_grad), Status.CONVERGED))
+def tolerance(progress: Progress, line: Line, eps: float) -> Array:
+    """The most by which f may still be able to fall at a point that counts as a minimum."""
+    slow = jnp.where(_is_finished(progress, line.value), progress.last_window_decrease, 0)
+    noisy = jnp.clip(noise.credible(line.value, progress), line.noise, 4 * line.noise)
+    return jnp.maximum(jnp.maximum(noisy, slow), vanishing(progress, eps))
+
+
+def flat_level(progress: Progress, value: Array, eps: float) -> Array:
+    """The relative gradient Σ|gᵢxᵢ| below which no valley can hide (after Dennis & Schnabel)."""
+    return 0.1 * eps ** (1 / 3) * jnp.minimum(abs(value), progress.decrease)
+
+
+def is_flat(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
+    """Whether the relative gradient is that small, or f has fallen to zero within the rounding of x."""
+    zero = (value >= 0) & (value < max(eps**0.75, 300 * eps) * sensitivity) & (value + progress.decrease > 0)
+    return (sensitivity <= flat_level(progress, value, eps)) | zero | (abs(value) < vanishing(progress, eps))
+
+
+def tolerance_cases(limits: Limits, search: Search, trial: Reading, accepted: Array) -> list[tuple[Array, Status]]:
+    """The caller's tests. Only a step that its search accepted can meet ftol or xtol."""
+    cases, old_value = [], search.line.value
     if limits.ftol is not None:
-        size = jnp.maximum(jnp.maximum(abs(move.value), abs(move.old_value)), 1)
-        cases.append((regular & (abs(move.value - move.old_value) < limits.ftol * size), Status.FTOL_REACHED))
+        size = jnp.maximum(jnp.maximum(abs(trial.value), abs(old_value)), 1)
+        cases.append((accepted & (abs(trial.value - old_value) < limits.ftol * size), Status.FTOL_REACHED))
     if limits.xtol is not None:
-        cases.append((regular & (move.length < limits.xtol * jnp.maximum(move.x_norm, 1)), Status.XTOL_REACHED))
+        short = search.step * search.length < limits.xtol * jnp.maximum(trial.x_norm, 1)
+        cases.append((accepted & short, Status.XTOL_REACHED))
     return cases
-
-
-def stall_cases(
-    limits: Limits, monitor: Monitor, stalled: Array, grad_norm: Array, worst: Array, eps: float
-) -> list[tuple[Any, Status]]:
-    """Why not even steepest descent gets any further. `worst` is f at its last trial.
-
-    At a minimum the slope is tiny beside the slopes around it. At a kink, at the edge of the
-    domain or with a wrong gradient, it is not.
-    """
-    stationary = monitor.in_valley | (grad_norm <= eps**0.75 * monitor.grad_scale)
-    return [
-        (stalled & (worst == -jnp.inf), Status.UNBOUNDED),
-        (stalled & stationary, Status.CONVERGED if limits.is_default else Status.PRECISION_LIMIT),
-        (stalled & ~jnp.isfinite(worst), Status.NON_FINITE),
-        (stalled, Status.LINE_SEARCH_FAILED),
-    ]

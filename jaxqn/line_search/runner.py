@@ -13,13 +13,15 @@ from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
 
 class Search(NamedTuple):
     line: Line
-    direction_norm: Array  # in the max-norm
+    length: Array  # of the direction, in the max-norm
+    reach: Array  # the same beside x, in no units: Σ|gᵢpᵢ|/Σ|gᵢxᵢ|
     memory: PyTree  # the line search's own
     step: Array  # the next trial
     trials: Array
     lowest_step: Array
     lowest_value: Array
     returning: Array  # the search has failed; the next trial is its lowest point again
+    blocked: Array  # the last trial that was higher had a non-finite f or gradient
 
 
 class Outcome(NamedTuple):
@@ -28,20 +30,24 @@ class Outcome(NamedTuple):
     failed: Array
 
 
-def least_step(x: Vector, direction: Vector) -> Array:
+def least_step(x: Vector, direction: Vector, eps: float) -> Array:
     """The step below which no component of x changes."""
     reach = largest(blockwise(lambda x, p: jnp.where(p == 0, 0, abs(p / x)), x, direction))
-    return jnp.finfo(reach.dtype).eps / reach
+    return eps / reach
 
 
-def begin_search(line_search: LineSearch, line: Line, origin: Origin, direction_norm: Array) -> Search:
+def begin_search(line_search: LineSearch, line: Line, origin: Origin, length: Array, reach: Array) -> Search:
     step, memory = line_search.start(line, origin)
     step = jnp.asarray(step, line.value.dtype)
     # Step 0 evaluates x again and fails, which is the way to recover from a bad direction.
     descends = (line.slope < 0) & (line.slope > -jnp.inf) & (step > 0) & (step < jnp.inf)
     memory = jax.tree.map(lambda leaf: jnp.asarray(leaf, _strong_dtype(leaf, step)), memory)
     step = jnp.where(descends, step, 0)
-    return Search(line, direction_norm, memory, step, jnp.int32(0), jnp.zeros_like(step), line.value, jnp.array(False))
+    no = jnp.array(False)
+    return Search(
+        line=line, length=length, reach=reach, memory=memory, step=step, trials=jnp.int32(0),
+        lowest_step=jnp.zeros_like(step), lowest_value=line.value, returning=no, blocked=no,
+    )  # fmt: skip
 
 
 def _strong_dtype(leaf: PyTree, like: Array) -> jnp.dtype:
@@ -68,5 +74,8 @@ def judge_trial(
     arrived = worthwhile & finite & (lowest_step == step)
     returning = worthwhile & ~arrived & ~search.returning
     step = jnp.where(returning, lowest_step, proposal)
-    search = Search(line, search.direction_norm, memory, step, trial.number, lowest_step, lowest_value, returning)
+    search = search._replace(
+        memory=memory, step=step, trials=trial.number, lowest_step=lowest_step, lowest_value=lowest_value,
+        returning=returning, blocked=jnp.where(trial.value > line.value + line.noise, ~finite & (search.step > 0), search.blocked),
+    )  # fmt: skip
     return search, Outcome(accepted, once(accepted | arrived), hopeless & ~returning)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, Vector, dot, max_norm, norm, select, where
-from jaxqn.iteration.stopping import least_noise
+from jaxqn.iteration.noise import rounding
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.line_search.runner import Outcome, Search, begin_search, judge_trial, least_step
 from jaxqn.problem.layout import Layout
@@ -49,8 +49,10 @@ def search_line(
     first: Array,
 ) -> SearchEnd:
     value, grad = start.value, start.grad
-    line = Line(value, dot(grad, direction), least_step(start.x, direction), least_noise(value, layout.eps))
-    search = begin_search(line_search, line, Origin(norm(grad), norm(direction), first), max_norm(direction))
+    line = Line(value, dot(grad, direction), least_step(start.x, direction, layout.eps), rounding(value, layout.eps))
+    search = begin_search(
+        line_search, line, Origin(norm(grad), norm(direction), first), max_norm(direction), jnp.zeros_like(value)
+    )
 
     def try_step(carry: tuple[Search, Outcome, Point, Array]) -> tuple[Search, Outcome, Point, Array]:
         search, _, point, _ = carry

@@ -23,7 +23,8 @@ from jaxqn.problem.layout import Layout, describe
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import make_initial
 from jaxqn.problem.program import is_array, is_traced
-from jaxqn.results.state import FORMAT_VERSION
+
+FORMAT_VERSION = 1  # of these states; those of `minimize` have their own
 
 
 class SearchState(NamedTuple):

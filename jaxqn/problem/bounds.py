@@ -10,7 +10,6 @@ from jax import Array
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.problem.layout import Layout, Leaf
 from jaxqn.problem.program import is_numeric, is_traced
-from jaxqn.problem.variables import broadcast_prefix, is_flat_list
 
 
 class Bounds(NamedTuple):
@@ -46,26 +45,6 @@ def _sides(bounds: Any, size: int) -> Bounds:
     return Bounds(*bounds)
 
 
-def _side(name: str, side: PyTree, absent: float, layout: Layout) -> list[Any]:
-    like_x = layout.build([0] * len(layout.leaves), [0] * len(layout.is_variable))
-    if isinstance(side, tuple | list) and jax.tree_util.all_leaves([like_x]):
-        side = [absent if end is None else end for end in side]
-        side = jnp.asarray(side) if is_traced(side) or not is_flat_list(side) else np.asarray(side, float)
-    entries = broadcast_prefix(f"The {name} bound", side, like_x)
-    entries = [
-        absent if end is None else end for end, is_variable in zip(entries, layout.mask, strict=True) if is_variable
-    ]
-    for end, leaf in zip(entries, layout.leaves, strict=True):
-        if not is_numeric(end) or jnp.iscomplexobj(end):
-            raise TypeError(f"The {name} bound must hold real numbers or None, not {end!r}.")
-        shape = np.shape(end)
-        if len(shape) > len(leaf.shape) or any(
-            a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1], strict=False)
-        ):
-            raise ValueError(f"The {name} bound has shape {shape} where x0 has shape {leaf.shape}.")
-    return entries
-
-
 def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
     """Returns each side as a list with an entry for each variable, or None if there are no bounds."""
     if bounds is None:
@@ -75,7 +54,7 @@ def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
         return None
     if any(leaf.is_complex for leaf in layout.leaves):
         raise ValueError("Complex numbers have no order, so they take no bounds. Optimize real and imaginary parts.")
-    sides = Bounds(_side("lower", lower, -np.inf, layout), _side("upper", upper, np.inf, layout))
+    sides = Bounds(layout.entries("The lower bound", lower, -np.inf), layout.entries("The upper bound", upper, np.inf))
     for low, high in zip(*sides, strict=True):
         low = -np.inf if is_traced(low) else low
         high = np.inf if is_traced(high) else high

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import Blocks, PyTree, Vector, is_sharded
-from jaxqn.problem.program import Skeleton, Static, is_array
-from jaxqn.problem.variables import find_variables, is_flat_list
+from jaxqn.problem.program import Skeleton, Static, is_array, is_numeric, is_traced
+from jaxqn.problem.variables import broadcast_prefix, find_variables, is_flat_list
 
 # Smaller leaves share one array: each array costs its own kernels, and these are too small to shard.
 _POOLED_BELOW = 64
@@ -123,6 +123,23 @@ class Layout:
             return list(map(jnp.asarray, itertools.compress(treedef.flatten_up_to(tree), self.mask)))
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name} must have the structure of x0, {treedef}: {error}") from None
+
+    def entries(self, name: str, option: PyTree, absent: float) -> list[Any]:
+        """Reads real numbers given as a pytree like x or a prefix of it: an entry that broadcasts to each variable."""
+        like_x = self.build([0] * len(self.leaves), [0] * len(self.is_variable))
+        if isinstance(option, tuple | list) and jax.tree_util.all_leaves([like_x]):
+            option = [absent if item is None else item for item in option]
+            option = jnp.asarray(option) if is_traced(option) or not is_flat_list(option) else np.asarray(option, float)
+        given = itertools.compress(broadcast_prefix(name, option, like_x), self.mask)
+        entries = [absent if entry is None else entry for entry in given]
+        for entry, leaf in zip(entries, self.leaves, strict=True):
+            if not is_numeric(entry) or jnp.iscomplexobj(entry):
+                raise TypeError(f"{name} must hold real numbers or None, not {entry!r}.")
+            shape = np.shape(entry)
+            pairs = zip(shape[::-1], leaf.shape[::-1], strict=False)
+            if len(shape) > len(leaf.shape) or any(a not in (1, b) for a, b in pairs):
+                raise ValueError(f"{name} has shape {shape} where x0 has shape {leaf.shape}.")
+        return entries
 
     def variables_of(self, name: str, tree: PyTree) -> list[Array]:
         """`pick`, with a check of the shapes."""

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector
@@ -23,6 +23,16 @@ class Initial:
     diagonal: Vector | None = None
     params: list[Array] = field(default_factory=list)
     operator: Program | None = field(default=None, metadata={"static": True})
+    is_units: bool = field(default=False, metadata={"static": True})  # the diagonal is x_scale², of any overall size
+
+    @property
+    def units(self) -> Vector | None:
+        """The caller's `x_scale`."""
+        return vectors.blockwise(jnp.sqrt, self.diagonal) if self.is_units else None
+
+    def sizes(self, x: Vector) -> Vector:
+        """The size of each variable: its own, or its stated unit if that is larger."""
+        return vectors.blockwise(jnp.maximum, abs(x), self.units) if self.is_units else abs(x)
 
     @property
     def is_given(self) -> bool:
@@ -50,8 +60,13 @@ class _Apply:
         return layout.pack(layout.variables_of("What the preconditioner `initial` returns", product))
 
 
-def make_initial(initial: Any, layout: Layout, variables: list[Array]) -> Initial:
-    """Reads the `initial` argument of a method."""
+def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: Any = None) -> Initial:
+    """Reads the `initial` argument of a method, or the `x_scale` of a solve."""
+    if x_scale is not None:
+        if initial is not None and not (is_numeric(initial) and np.ndim(initial) == 0):
+            raise ValueError("x_scale and the method's `initial` both set the scales of the variables. Give only one.")
+        units = _spread(_read_units(x_scale, layout), layout, variables)
+        return Initial(units * units * (1 if initial is None else initial), is_units=True)
     if initial is None:
         return Initial()
     if is_flat_list(initial):
@@ -76,8 +91,30 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array]) -> Initia
             raise ValueError("initial must be positive and finite: it stands for an inverse Hessian.")
     if is_numeric(initial) and np.ndim(initial) == 0:
         return Initial(jnp.asarray(initial, layout.dtype))
-    both_parts = (jnp.full_like(v, 1 + 1j if jnp.iscomplexobj(v) else 1) for v in variables)
-    return Initial(layout.pack([entry * ones for entry, ones in zip(entries, both_parts, strict=True)]))
+    return Initial(_spread(entries, layout, variables))
+
+
+def _spread(entries: list[Any], layout: Layout, variables: list[Array]) -> Vector:
+    """A vector with a real entry for each variable. Both parts of a complex one get it."""
+    real = [
+        jnp.zeros_like(v.real, layout.dtype) + jnp.asarray(e, layout.dtype)
+        for e, v in zip(entries, variables, strict=True)
+    ]
+    return layout.pack(
+        [lax.complex(r, r) if leaf.is_complex else r for r, leaf in zip(real, layout.leaves, strict=True)]
+    )
+
+
+def _read_units(x_scale: Any, layout: Layout) -> list[Any]:
+    entries = layout.entries("x_scale", x_scale, 1.0)
+    limits = np.finfo(layout.dtype)
+    low, high = float(limits.tiny) ** 0.5, float(limits.max) ** 0.5
+    for entry in entries:
+        if not is_traced(entry) and not np.all((np.asarray(entry, float) > low) & (np.asarray(entry, float) < high)):
+            raise ValueError(
+                f"x_scale must be positive, between {low:.0e} and {high:.0e}: it is the size of a typical change."
+            )
+    return entries
 
 
 def _check_matrix(matrix: np.ndarray) -> None:

@@ -1,6 +1,5 @@
 """The solver's state: what a user keeps between calls, and saves."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,18 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.curvature.method import Method, storage_name
-from jaxqn.iteration.loop import Core
 from jaxqn.iteration.status import Status, is_success
 from jaxqn.problem.layout import Layout, over_batch
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.program import Skeleton, is_traced
 from jaxqn.results.inverse_hessian import InverseHessian
-
-FORMAT_VERSION = 1
+from jaxqn.results.saved import FACTORED, FORMAT_VERSION, WHOLE, Core, Saved, checksum
 
 
 def _static() -> Any:
@@ -91,13 +88,20 @@ def layout_of(state: State) -> Layout:
     return state._layout
 
 
+def is_factored(state: State) -> bool:
+    return storage_name(state._method) == FACTORED
+
+
+def saved_of(state: State) -> Saved:
+    return Saved(state.version, state.storage, state.core)
+
+
 def inverse_hessian_of(state: State, anchor: Array) -> InverseHessian:
     """H, which refuses a derivative whenever `anchor` has one."""
-    return InverseHessian(state.core.curvature, state.initial, anchor, state._layout, state._method)
-
-
-def checksum(method: Method) -> int:
-    return zlib.crc32(storage_name(method).encode()) >> 1
+    saved, curvature = saved_of(state), state.core.curvature
+    if saved.differs_from(state._method) is not False:
+        curvature = over_batch(lambda one: one.curvature(state._method), state.status.ndim)(lax.stop_gradient(saved))
+    return InverseHessian(curvature, state.initial, anchor, state._layout, state._method)
 
 
 def _by_name(tree: PyTree) -> dict[str, Any]:
@@ -108,21 +112,27 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
 
 def stores_like(state: Any, method: Method) -> bool:
     """Whether a state, or the dict that a checkpoint restores it as, may come from this method."""
+    name = storage_name(method)
+    alike = (WHOLE, FACTORED) if name in (WHOLE, FACTORED) else (name,)
     if isinstance(state, State):
-        return storage_name(state._method) == storage_name(method)
+        return storage_name(state._method) in alike
     saved = state.get("storage") if isinstance(state, dict) else None
-    return saved is not None and (is_traced(saved) or bool(np.all(np.asarray(saved) == checksum(method))))
+    return saved is not None and (is_traced(saved) or bool(np.isin(saved, list(map(checksum, alike))).all()))
 
 
-def adopt(state: Any, method: Method, layout: Layout, make_template: Callable[[], Core]) -> Core:
+def check_version(version: Any) -> None:
+    if not is_traced(version) and not np.isin(version, range(1, FORMAT_VERSION + 1)).all():
+        raise ValueError(
+            f"state has format version {version}, but this jaxqn reads up to {FORMAT_VERSION}. Upgrade jaxqn."
+        )
+
+
+def adopt(state: Any, method: Method, layout: Layout, make_template: Callable[[], Core]) -> Saved:
     """Checks that `state` fits this solve, and returns the parts of it that carry over."""
     if not isinstance(state, State) and not (isinstance(state, dict) and {"version", "core"} <= state.keys()):
         raise TypeError(f"state must be the `.state` of an earlier result, not {type(state).__name__}.")
     saved = _by_name(state)
-    if not is_traced(saved["version"]) and np.any(np.asarray(saved["version"]) != FORMAT_VERSION):
-        raise ValueError(
-            f"state has format version {saved['version']}, but this jaxqn reads {FORMAT_VERSION}. Upgrade jaxqn."
-        )
+    check_version(saved["version"])
     if not stores_like(state, method):
         raise ValueError(
             f"state comes from another method: this one stores its curvature as {storage_name(method)}. "
@@ -143,4 +153,4 @@ def adopt(state: Any, method: Method, layout: Layout, make_template: Callable[[]
             found = "nothing" if leaf is None else jax.typeof(leaf).str_short()
             raise ValueError(f"state holds {found} for {name}, not {wanted.dtype}{list(wanted.shape)}. {mend}")
         leaves.append(leaf)
-    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    return Saved(saved["version"], saved["storage"], jax.tree.unflatten(jax.tree.structure(template), leaves))

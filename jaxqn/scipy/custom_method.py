@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxqn.drivers.host import HostSolve
+from jaxqn.iteration.limits import read_limits
 from jaxqn.iteration.status import Status
-from jaxqn.iteration.stopping import read_limits
 from jaxqn.problem.bounds import Bounds
 from jaxqn.scipy.gradients import Evaluator
 from jaxqn.scipy.options import translate
@@ -18,6 +18,7 @@ _SCIPY_STATUS = {
     Status.MAX_ITERATIONS: 1,
     Status.MAX_EVALUATIONS: 1,
     Status.LINE_SEARCH_FAILED: 2,
+    Status.STALLED: 2,
     Status.NON_FINITE: 3,
     Status.UNBOUNDED: 4,
     Status.STOPPED: 99,

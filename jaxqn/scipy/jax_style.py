@@ -57,7 +57,8 @@ def minimize(
         raise TypeError(f"Unknown options {sorted(unknown)}. See help(jaxqn.scipy.minimize) for the known ones.")
     result = minimization.minimize(fun, x0, tuple(args), method=chosen, **limits)
     at_limit = (result.status == int(Status.MAX_ITERATIONS)) | (result.status == int(Status.MAX_EVALUATIONS))
-    status = jnp.select([result.success, at_limit, result.status == int(Status.LINE_SEARCH_FAILED)], [0, 1, 3], -1)
+    stuck = (result.status == int(Status.LINE_SEARCH_FAILED)) | (result.status == int(Status.STALLED))
+    status = jnp.select([result.success, at_limit, stuck], [0, 1, 3], -1)
     hess_inv = result.state.hess_inv.todense() if chosen.is_dense else None
     return OptimizeResults(
         result.x, result.success, status, result.fun, result.jac, hess_inv, result.nfev, result.nfev, result.nit

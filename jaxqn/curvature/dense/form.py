@@ -42,15 +42,16 @@ class DenseForm:
 
     def advance(
         self, state: DenseState, step: Step, request: Request, diagonal: Array, update: Update, scale: Scale
-    ) -> tuple[PyTree, Array]:
-        """Returns the new matrix and H·g. A restart goes to H = diag(diagonal)."""
+    ) -> tuple[PyTree, Array, Array]:
+        """Returns the new matrix, what to keep as `h_grad`, and H·g. A restart goes to H = diag(diagonal)."""
 
         def renew(matrix: PyTree) -> tuple[PyTree, Array]:
             matrix = lax.cond(request.learn, lambda m: self.updated(m, step, update, scale), lambda m: m, matrix)
             matrix = select(request.restart, self.from_diagonal(diagonal), matrix)
             return matrix, self.apply(matrix, step.grad, update)
 
-        return lax.cond(request.renew, renew, lambda matrix: (matrix, state.h_grad), state.matrix)
+        matrix, h_grad = lax.cond(request.renew, renew, lambda matrix: (matrix, state.h_grad), state.matrix)
+        return matrix, h_grad, h_grad
 
 
 def diagonal_matrix(diagonal: Array) -> Array:

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax import Array
 
 from jaxqn.arrays.vectors import changed_if, dot, project
 from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
-from jaxqn.curvature.dense.updates import Change, Update
+from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Request, Step
 
 
@@ -30,7 +29,7 @@ class InverseForm(DenseForm):
 
     def advance(
         self, state: DenseState, step: Step, request: Request, diagonal: Array, update: Update, scale: Scale
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         h_grad = project(state.matrix, step.grad)
         hy = h_grad - state.h_grad if step.y_is_difference else project(state.matrix, step.y)
         b = step.sbs / step.sy
@@ -40,24 +39,8 @@ class InverseForm(DenseForm):
         new_h_grad = factor * h_grad + sum(u * dot(v, step.grad) for u, v in change.pairs)
         learn = request.learn & jnp.isfinite(dot(new_h_grad, step.grad))
 
-        matrix = changed_if(learn, _changed, state.matrix, change._replace(factor=factor))
+        matrix = changed_if(learn, lambda m, change: change.applied(m), state.matrix, change._replace(factor=factor))
         matrix = changed_if(request.restart, lambda _, entries: diagonal_matrix(entries), matrix, diagonal)
         h_grad = jnp.where(learn, new_h_grad, jnp.where(request.renew, h_grad, state.h_grad))
-        return matrix, jnp.where(request.restart, diagonal * step.grad, h_grad)
-
-
-def _changed(matrix: Array, change: Change) -> Array:
-    return change.factor * matrix + sum(jnp.outer(u, v) for u, v in change.pairs)
-
-
-def solve_on_face(state: DenseState, held: Array, moves: Array) -> tuple[Array, Array]:
-    """The step is H(λ − g) with λ zero on the free variables, so λ solves a system in H's held block."""
-
-    def multipliers() -> Array:
-        scale = lax.rsqrt(jnp.diagonal(state.matrix))
-        block = state.matrix * jnp.outer(scale, scale)
-        block = jnp.where(jnp.outer(held, held), block, diagonal_matrix(jnp.ones_like(scale)))
-        return scale * cho_solve(cho_factor(block), jnp.where(held, scale * (moves + state.h_grad), 0))
-
-    model_grad = lax.cond(held.any(), multipliers, lambda: jnp.zeros_like(moves))
-    return jnp.where(held, moves, project(state.matrix, model_grad) - state.h_grad), model_grad
+        h_grad = jnp.where(request.restart, diagonal * step.grad, h_grad)
+        return matrix, h_grad, h_grad

@@ -1,5 +1,6 @@
 """Full-memory methods, built from parts."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxqn.checks import check_integer, check_part
 from jaxqn.curvature.dense import inverse
+from jaxqn.curvature.dense.factored import FactoredForm
 from jaxqn.curvature.dense.form import DenseForm, DenseState
 from jaxqn.curvature.dense.updates import BFGSUpdate, Update
 from jaxqn.curvature.method import Method, usable_factor
@@ -24,7 +26,8 @@ class BFGS(Method):
     """A method that keeps a full n×n matrix. The defaults are `method="bfgs"`.
 
     Attributes:
-        form: How the matrix is stored.
+        form: How the matrix is stored. In float32 and without bounds, the default form, update and
+            scaling together keep a factor of H, which rounding cannot ruin.
         update: The update formula.
         secant: Which y enters the update; None is the change in the gradient.
         scaling: The factor on H before each update, or None.
@@ -74,8 +77,9 @@ class BFGS(Method):
     def _needs_positive_curvature(self) -> bool:
         return self.update.keeps_definite
 
-    def _guesses_units(self, initial: Initial) -> bool:
-        return isinstance(self.scaling, BalancedScaling) and not initial.is_given
+    @property
+    def _takes_diagonal(self) -> bool:
+        return isinstance(self.scaling, BalancedScaling)
 
     def _why_not_bounded(self, initial: Initial) -> str | None:
         if not self.update.keeps_definite:
@@ -99,13 +103,17 @@ class BFGS(Method):
         # A restart does not go back to a full initial matrix: that would double the memory.
         diagonal = request.scale * jnp.ones_like(step.s)
         diagonal = initial(diagonal) if initial.operator is None else diagonal
-        matrix, h_grad = self.form.advance(state, step, request, diagonal, self.update, scale)
-        return DenseState(matrix, h_grad, jnp.where(request.restart, 0, state.updates + request.learn)), -h_grad
+        matrix, kept, h_grad = self.form.advance(state, step, request, diagonal, self.update, scale)
+        updates = jnp.where(request.restart, jnp.int32(request.keep_scale), state.updates + jnp.int32(request.learn))
+        return DenseState(matrix, kept, updates), -h_grad
 
     def _apply(self, state: DenseState, v: Array, initial: Initial) -> Array:
         return self.form.apply(state.matrix, v, self.update)
 
-    def _solve_on_face(
-        self, state: DenseState, grad: Array, held: Array, moves: Array, initial: Initial
-    ) -> tuple[Array, Array]:
-        return inverse.solve_on_face(state, held, moves)
+
+def with_factor(method: Method, factored: bool) -> Method:
+    """Returns the default dense method with H as a factor, or whole again. Any other method stays as it is."""
+    if not isinstance(method, BFGS) or type(method.form) not in (inverse.InverseForm, FactoredForm):
+        return method
+    suits = type(method.update) is BFGSUpdate and isinstance(method.scaling, BalancedScaling)
+    return dataclasses.replace(method, form=FactoredForm() if factored and suits else inverse.InverseForm())

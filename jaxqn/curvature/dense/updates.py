@@ -16,6 +16,9 @@ class Change(NamedTuple):
     factor: Array | float
     pairs: tuple[tuple[Array, Array], ...]
 
+    def applied(self, matrix: Array) -> Array:
+        return self.factor * matrix + sum(jnp.outer(u, v) for u, v in self.pairs)
+
 
 class Update:
     """Base class of update formulas. A formula defines the sides that it has."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, combine, dot, gram, project, set_row, where
+from jaxqn.arrays.vectors import Vector, combine, dot, project, set_row
 from jaxqn.curvature.limited.forms import Arrival, LimitedForm, Operator
 from jaxqn.curvature.limited.ring import Ring
 
@@ -64,25 +64,3 @@ def _multiply(products: Products, ring: Ring, v: Vector, h0: Operator) -> Vector
     first = project(products.u_inverse, products.s_grad)
     r = h0(v - combine(first, ring.y))
     return r + combine(combine(ring.sy * first - project(ring.y, r), products.u_inverse), ring.s)
-
-
-def solve_on_face(ring: Ring, diagonal: Vector, grad: Vector, held: Vector, moves: Vector) -> tuple[Vector, Vector]:
-    """Minimizes the model with some variables held, by one system of order 2m.
-
-    B = D⁻¹ − W·M·Wᵀ with W = [D⁻¹S, Y], so the Woodbury identity inverts its free block.
-    """
-    on_held, on_free = where(held, 1 / diagonal, 0), where(held, 0, diagonal)
-    is_held = where(held, diagonal / diagonal, 0)
-    newer = ring.ages[:, None] < ring.ages[None, :]
-    mixed = jnp.where(newer, gram(ring.s, is_held, ring.y), -gram(ring.s, 1 - is_held, ring.y))
-    curvature = gram(ring.y, on_free, ring.y) + jnp.diag(ring.sy)
-    system = jnp.block([[gram(ring.s, on_held, ring.s), mixed], [mixed.T, -curvature]])
-    guess = where(held, moves, -diagonal * grad)
-    target = jnp.concatenate([project(ring.s, guess / diagonal), project(ring.y, guess)])
-
-    live = jnp.tile(ring.live, 2)
-    scale = jnp.where(live, jnp.tile(ring.sy, 2) ** -0.5, 0)  # steps differ in length by many orders
-    system = jnp.where(jnp.outer(live, live), scale[:, None] * system * scale[None, :], jnp.diag(1 - live))
-    of_s, of_y = jnp.split(scale * jnp.linalg.solve(system, scale * target), 2)
-    correction = combine(of_s, ring.s) + diagonal * combine(of_y, ring.y)
-    return where(held, moves, guess + correction), where(held, grad + (moves - correction) / diagonal, 0)

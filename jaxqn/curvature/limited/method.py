@@ -86,8 +86,9 @@ class LBFGS(Method):
             return "its preconditioner is not diagonal"
         return super()._why_not_bounded(initial) if isinstance(self.form, BroydenForm) else None
 
-    def _guesses_units(self, initial: Initial) -> bool:
-        return isinstance(self.scaling, DiagonalScaling) and not initial.is_given
+    @property
+    def _takes_diagonal(self) -> bool:
+        return isinstance(self.scaling, DiagonalScaling)
 
     def _learns_diagonal(self, initial: Initial) -> bool:
         return isinstance(self.scaling, DiagonalScaling) and initial.operator is None
@@ -106,7 +107,8 @@ class LBFGS(Method):
         store, keep = request.learn, None
         if self._policies:
             state, store, keep = self._make_room(state, step, request.learn)
-        scale = where(request.restart, request.scale, self._rescaled(state, step, store, initial))
+        rescale = store if request.keep_scale is False else store & ~request.keep_scale
+        scale = where(request.restart, request.scale, self._rescaled(state, step, rescale, initial))
         conjugate = vectors.size(step.s) <= _CONJUGATE_UP_TO if self.conjugate is None else self.conjugate
         pair = conjugated(step, state.ring) if conjugate else Pair(step.s, step.y, step.sy, None)
         ring = state.ring.append(*pair[:3], store)
@@ -147,9 +149,3 @@ class LBFGS(Method):
 
     def _apply(self, state: LimitedState, v: Vector, initial: Initial) -> Vector:
         return self.form.apply(state.products, state.ring, v, lambda u: state.scale * initial(u))
-
-    def _solve_on_face(
-        self, state: LimitedState, grad: Vector, held: Vector, moves: Vector, initial: Initial
-    ) -> tuple[Vector, Vector]:
-        diagonal = initial(state.scale) * vectors.full_like(grad, 1)
-        return compact.solve_on_face(state.ring, diagonal, grad, held, moves)

@@ -1,0 +1,49 @@
+"""The caller's tolerances and budgets."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.problem.program import is_numeric, is_traced
+
+DEFAULT_MAXITER = 10_000
+_NO_LIMIT = 2**31 - 1
+
+
+class Limits(NamedTuple):
+    gtol: Any
+    ftol: Any
+    xtol: Any
+    maxiter: Any
+    maxfev: Any
+    noise: Any
+
+    @property
+    def is_default(self) -> bool:
+        return self.gtol is None and self.ftol is None and self.xtol is None
+
+
+def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any, noise: Any = None) -> Limits:
+    """Checks the options as far as they are concrete."""
+    given = Limits(
+        gtol,
+        ftol,
+        xtol,
+        DEFAULT_MAXITER if maxiter is None else maxiter,
+        _NO_LIMIT if maxfev is None else maxfev,
+        noise,
+    )
+    checked = []
+    for name, value, least in zip(Limits._fields, given, (0, 0, 0, 0, 1, 0), strict=True):
+        if value is not None and (not is_numeric(value) or np.ndim(value) or jnp.iscomplexobj(value)):
+            raise TypeError(f"{name} must be a real scalar, not {value!r}.")
+        if value is not None and not is_traced(value):
+            value, is_count = float(value), name.startswith("max")
+            if not value >= least:
+                raise ValueError(f"{name} must be at least {least}, not {value:g}.")
+            if is_count and value < _NO_LIMIT and not value.is_integer():
+                raise ValueError(f"{name} must be a whole number, not {value:g}.")
+            value = int(min(value, _NO_LIMIT)) if is_count else value
+        checked.append(value)
+    return Limits(*checked)

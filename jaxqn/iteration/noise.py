@@ -1,0 +1,39 @@
+"""The noise in f: the change that says nothing about which of two points is lower."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.iteration.progress import Progress, Reading
+from jaxqn.line_search.runner import Search
+
+
+def rounding(value: Array, eps: float) -> Array:
+    """The noise that any computed f is taken to have."""
+    return 16 * eps * abs(value)
+
+
+def credible(value: Array, progress: Progress) -> Array:
+    """The most noise that is assumed without measuring it. More means that x is too coarse for f."""
+    return 1e-3 * jnp.maximum(abs(value), progress.decrease)
+
+
+def noise_level(value: Array, sensitivity: Array, progress: Progress, stated: Array | None, eps: float) -> Array:
+    """`sensitivity` is Σ|gᵢxᵢ|, so ε times it is what rounding x does to f."""
+    known = progress.noise if stated is None else jnp.maximum(progress.noise, jnp.asarray(stated).astype(value.dtype))
+    return jnp.maximum(rounding(value, eps) + jnp.minimum(eps * sensitivity, credible(value, progress)), known)
+
+
+def measure(progress: Progress, search: Search, trial: Reading, eps: float) -> Array:
+    """Returns the measured noise after a trial. It rises if f lies above what the slopes at both ends allow.
+
+    A hump between the ends does that too. So the step must be at the level of rounding, or else the
+    model's whole step must be short, and either the excess is tiny beside the decrease so far or
+    the slope has not changed. That finds the error of an adaptive solver inside f.
+    """
+    line, step, size = search.line, search.step, abs(search.line.value)
+    excess = trial.value - line.value - step * jnp.maximum(line.slope, trial.slope)
+    cancels = (step * search.reach <= eps**0.5) & (excess <= eps**0.5 * size + 100 * eps * progress.decrease)
+    no_hump = (excess <= 1e-3 * progress.decrease) | (abs(trial.slope - line.slope) <= -0.1 * line.slope)
+    inexact = (jnp.maximum(step, 1) * search.reach <= 1e-2) & (excess <= 1e-2 * size) & no_hump
+    matters = excess > jnp.maximum(line.noise, -0.5 * step * line.slope)
+    return jnp.where(matters & (cancels | inexact), 4 * excess, progress.noise)

@@ -1,0 +1,133 @@
+"""The form in which users save the loop's state, and how each format version is read.
+
+Checkpoints are restored into these records by field name and shape, so neither may change. Some
+names no longer say what a field holds: `_SLOTS` does. The versions:
+
+1. The first.
+2. The scalars belong to the unit-free stopping rule. In float32, `bfgs` holds a factor of H.
+"""
+
+import zlib
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.arrays.vectors import Vector, project, select
+from jaxqn.curvature.dense.factored import FactoredForm
+from jaxqn.curvature.dense.form import DenseState
+from jaxqn.curvature.method import Curvature, Method, storage_name
+from jaxqn.iteration import loop, progress
+from jaxqn.problem.objective import Point
+from jaxqn.problem.program import is_traced
+
+FORMAT_VERSION = 2
+# These two hold the same H, so a state of one opens as the other.
+WHOLE, FACTORED = "InverseForm", "FactoredForm"
+
+
+class Monitor(NamedTuple):
+    value_scale: Array
+    grad_scale: Array
+    step_scale: Array
+    least_grad: Array
+    noise: Array
+    horizon: Array
+    steps: Array
+    calm: Array
+    calm_grad: Array
+    idle: Array
+    may_blame: Array
+    retrying: Array  # the low bit of the phase
+    in_valley: Array  # its high bit
+
+
+class Progress(NamedTuple):
+    monitor: Monitor
+    grad_norm: Array
+    x_norm: Array  # `window_decrease`
+    status: Array
+    nit: Array
+    nfev: Array
+
+
+class Core(NamedTuple):
+    point: Point
+    best: Point | None
+    direction: Vector
+    bend: Array  # `last_window_decrease`
+    curvature: Curvature
+    progress: Progress
+
+
+_SLOTS = {
+    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "longest_step", "least_grad": "least_grad",
+    "noise": "noise", "horizon": "horizon", "steps": "steps", "calm": "negligible_steps",
+    "calm_grad": "first_negligible_grad", "idle": "idle_steps", "may_blame": "may_restart",
+}  # fmt: skip
+
+
+def checksum(storage: str) -> int:
+    return zlib.crc32(storage.encode()) >> 1
+
+
+def stamp(method: Method) -> tuple[Array, Array]:
+    """The version and the storage of a new state."""
+    return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(storage_name(method)))
+
+
+def write(core: loop.Core) -> Core:
+    now = core.progress
+    slots = {slot: getattr(now, name) for slot, name in _SLOTS.items()}
+    monitor = Monitor(**slots, retrying=(now.phase & 1) == 1, in_valley=now.phase >= 2)
+    scalars = Progress(monitor, now.grad_norm, now.window_decrease, now.status, now.nit, now.nfev)
+    return Core(core.point, core.best, core.direction, now.last_window_decrease, core.curvature, scalars)
+
+
+class Saved(NamedTuple):
+    """A saved core with its stamp."""
+
+    version: Array
+    storage: Array
+    core: Core
+
+    def read(self, method: Method) -> loop.Core:
+        """Returns the core as today's loop and this method use it."""
+        core, scalars, monitor = self.core, self.core.progress, self.core.progress.monitor
+        now = progress.Progress(
+            **{name: getattr(monitor, slot) for slot, name in _SLOTS.items()},
+            status=scalars.status, nit=scalars.nit, nfev=scalars.nfev, grad_norm=scalars.grad_norm,
+            phase=jnp.int32(monitor.retrying) + 2 * jnp.int32(monitor.in_valley),
+            window_decrease=scalars.x_norm, last_window_decrease=core.bend,
+        )  # fmt: skip
+        # Version 1 kept the largest |f|, and counted steps by other rules.
+        migrated = now.forgetting()._replace(
+            decrease=jnp.maximum(monitor.value_scale - abs(core.point.value), 0),
+            grad_norm=now.grad_norm,
+            largest_grad=now.largest_grad,
+        )
+        now = select(self.version == 1, migrated, now)
+        return loop.Core(core.point, core.best, core.direction, self.curvature(method), now)
+
+    def differs_from(self, method: Method) -> Any:
+        """Whether H is whole where the method wants a factor, or the reverse. False if that is known."""
+        name = storage_name(method)
+        if name not in (WHOLE, FACTORED) or self.core.point.value.dtype != jnp.float32:
+            return False
+        if is_traced(self.storage):
+            return self.storage != checksum(name)
+        return bool(np.any(np.asarray(self.storage) != checksum(name))) and self.storage != checksum(name)
+
+    def curvature(self, method: Method) -> Curvature:
+        state, differs = self.core.curvature, self.differs_from(method)
+        if differs is False:
+            return state
+        form = FactoredForm()
+
+        def convert(_: Array, state: DenseState) -> DenseState:
+            matrix = (form.from_inverse if storage_name(method) == FACTORED else form.to_inverse)(state.matrix)
+            return state._replace(matrix=matrix, h_grad=project(matrix, self.core.point.grad))
+
+        # Unlike a branch, a loop of no trips costs nothing under vmap.
+        return lax.fori_loop(jnp.int32(0), jnp.int32(differs), convert, state)
