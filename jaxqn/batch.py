@@ -15,7 +15,7 @@ from jax import Array
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple
 from jaxqn.minimization import minimize
-from jaxqn.problem.program import Skeleton, is_traced, split
+from jaxqn.problem.skeleton import Skeleton, is_traced, split
 from jaxqn.results.result import Result
 
 _LEAST_PER_THREAD = 256

@@ -14,7 +14,7 @@ from jaxqn.drivers import compiled, watched
 from jaxqn.drivers.plan import Answer, Inputs, Plan
 from jaxqn.iteration.trace import Trace
 from jaxqn.line_search.base import LineSearch
-from jaxqn.problem.program import is_traced
+from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.result import Result
 from jaxqn.results.state import State
 from jaxqn.solver import Solver, prepare

@@ -15,7 +15,7 @@ from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.problem.layout import describe
 from jaxqn.problem.objective import Objective, Point, trace_objective
 from jaxqn.problem.preconditioner import Initial
-from jaxqn.problem.program import is_traced
+from jaxqn.problem.skeleton import is_traced
 
 
 class ScalarResult(NamedTuple):

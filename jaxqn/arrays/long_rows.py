@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.kernels import unsharded_on_cpu
+from jaxqn.arrays.kernels import on_one_device
 
 _MOST_ROWS = 15  # XLA gives each thread eight rows of a matrix-vector product, so fewer leave cores idle
 _LEAST_LENGTH = 200_000  # shorter rows stay in the cache, where the plain products are faster
@@ -19,7 +19,7 @@ _FOLD, _VECTOR_BYTES = 32, 32
 
 def suits(block: Array) -> bool:
     length = math.prod(block.shape[1:])
-    return isinstance(length, int) and length >= _LEAST_LENGTH and len(block) <= _MOST_ROWS and unsharded_on_cpu()
+    return isinstance(length, int) and length >= _LEAST_LENGTH and len(block) <= _MOST_ROWS and on_one_device()
 
 
 def project(block: Array, v: Array) -> Array:

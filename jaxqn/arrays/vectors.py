@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import long_rows
+from jaxqn.arrays.kernels import loop_stride
 
 PyTree: TypeAlias = Any
 Vector: TypeAlias = Any  # an Array or Blocks; both have + - * / and abs
@@ -115,8 +116,14 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def zero_rows(count: int, v: Vector) -> Rows:
-    return jax.tree.map(lambda a: jnp.broadcast_to(jnp.zeros_like(a), (count, *a.shape)), v)
+def zero_rows(count: int, v: Vector, zero: Any = 0) -> Rows:
+    return jax.tree.map(lambda a: jnp.broadcast_to(jnp.zeros_like(a) + zero, (count, *a.shape)), v)
+
+
+def zero_rows_twice(count: int, v: Vector) -> tuple[Rows, Rows]:
+    """If XLA saw that the two are equal, it would fill one and copy it, on a single thread."""
+    first, second = lax.optimization_barrier((jnp.zeros((), dtype(v)),) * 2)
+    return zero_rows(count, v, first), zero_rows(count, v, second)
 
 
 def row(rows: Rows, index: Any) -> Vector:
@@ -146,13 +153,15 @@ def changed_if(enabled: Array, change: Callable[..., Array], matrix: Array, *ope
     def selected(enabled: Array, matrix: Array, operands: PyTree) -> Array:
         return jnp.where(enabled, change(matrix, *operands), matrix)
 
-    def trip(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+    def trip(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        trips, matrix, operands = carry
+        matrix = change(matrix, *operands)
         # If the operands stayed the same, XLA would store their outer products before the loop.
-        return change(carry[0], *carry[1]), jax.tree.map(jnp.negative, carry[1])
+        return trips - loop_stride(matrix), matrix, jax.tree.map(jnp.negative, operands)
 
     @jax.custom_jvp
     def in_place(enabled: Array, matrix: Array, operands: PyTree) -> Array:
-        return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), trip, (matrix, operands))[0]
+        return lax.while_loop(lambda carry: carry[0] > 0, trip, (jnp.int32(enabled), matrix, operands))[1]
 
     in_place.defjvp(functools.partial(jax.jvp, selected))  # the loop has no reverse mode
     return (selected if matrix.size <= _SMALL_PRODUCT else in_place)(enabled, matrix, operands)
@@ -170,25 +179,33 @@ def _contract(a: Array, b: Array) -> Array:
     return lax.dot_general(a, b, (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole)
 
 
+def symmetric_product(matrix: Array, v: Array) -> Array:
+    """matrix·v. A small one is read along its rows, which vectorizes."""
+    return combine(v, matrix) if matrix.size <= _SMALL_PRODUCT else project(matrix, v)
+
+
 def project(rows: Rows, v: Vector) -> Array:
     """The inner product of each row with v."""
 
     def product(block: Array, part: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:
             return jnp.sum(block * part[None], axis=tuple(range(1, block.ndim)))
-        return long_rows.project(block, part) if long_rows.suits(block) else _contract(block, part)
+        if long_rows.suits(block):
+            return lax.platform_dependent(block, part, cpu=long_rows.project, default=_contract)
+        return _contract(block, part)
 
     return _fold(operator.add, product, rows, v)
 
 
 def combine(weights: Array, rows: Rows) -> Vector:
     """The weighted sum of the rows."""
+    plain = functools.partial(jnp.tensordot, axes=1, precision=lax.Precision.HIGHEST)
 
     def product(block: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:
             return jnp.sum(weights.reshape((-1,) + (1,) * (block.ndim - 1)) * block, axis=0)
         if long_rows.suits(block):
-            return long_rows.combine(weights, block)
-        return jnp.tensordot(weights, block, 1, precision=lax.Precision.HIGHEST)
+            return lax.platform_dependent(weights, block, cpu=long_rows.combine, default=plain)
+        return plain(weights, block)
 
     return jax.tree.map(product, rows)

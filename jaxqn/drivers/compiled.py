@@ -3,7 +3,7 @@
 Plain `vmap` keeps every member in the loop until the slowest is done. That suits accelerators
 and sharded batches. On one CPU there are two better ways: small problems run one after another
 as a single kernel, and other large batches pass through a pool of lanes, in which a finished
-member makes room for the next.
+member makes room for the next. The platform that the program is lowered for decides.
 """
 
 import collections
@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn.arrays.kernels import directly, hinted, qualifies, unsharded_on_cpu
+from jaxqn.arrays.kernels import JOINS_BY_ITSELF, fits_kernel, is_one_kernel, on_one_device
 from jaxqn.arrays.manual_axes import varying_axes
-from jaxqn.arrays.stages import in_stages
+from jaxqn.arrays.old_xla import as_one_kernel
+from jaxqn.arrays.stages import directly, in_stages
 from jaxqn.arrays.vectors import PyTree, select
 from jaxqn.drivers.plan import Inputs, Plan
 from jaxqn.iteration.loop import Carry, Core
@@ -30,18 +31,26 @@ _LANES = 128
 
 
 def run(plan: Plan, inputs: Inputs) -> Ending:
-    solve = functools.partial(_solve, plan)
-    if not unsharded_on_cpu() or varying_axes(inputs) or plan.objective.program.jaxpr.effects:
-        return solve(inputs)
-    if qualifies(traced_once := jax.jit(solve), inputs):
-        return _in_one_kernel(traced_once)(inputs)
+    plain = jax.jit(functools.partial(_solve, plan))
+    if jax.config.jax_disable_jit or not on_one_device() or varying_axes(inputs) or plan.objective.program.has_effects:
+        return _solve(plan, inputs)
+    staged = jax.jit(functools.partial(_solve, plan, call=in_stages))
+    hinted = not JOINS_BY_ITSELF and is_one_kernel(plain, inputs)
+    small = all(map(fits_kernel, plan.objective.program.jaxpr.eqns)) if JOINS_BY_ITSELF else hinted
 
     def solve_batch(inputs: Inputs, batched: Inputs, size: int) -> Ending:
-        if isinstance(size, int) and size >= 4 * _LANES:
-            return _pool(plan, inputs, batched, size)
-        return jax.vmap(solve, (_axes(batched),))(inputs)
+        together = jax.vmap(plain, (_axes(batched),))
+        if size == 0:  # there is no member to pick out
+            return together(inputs)
+        if small:
+            on_cpu = functools.partial(_in_turn, plain if hinted else staged, batched, size)
+        elif isinstance(size, int) and size >= 4 * _LANES:
+            on_cpu = functools.partial(_pool, plan, batched, size)
+        else:
+            return together(inputs)
+        return lax.platform_dependent(inputs, cpu=on_cpu, default=together)
 
-    return _with_batch_rule(lambda inputs: solve(inputs, in_stages), solve_batch)(inputs)
+    return _with_batch_rule(as_one_kernel(plain) if hinted else staged, solve_batch)(inputs)
 
 
 def _with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, Inputs, int], PyTree]) -> Solve:
@@ -55,17 +64,19 @@ def _with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, Inputs, int], 
     return whole
 
 
-def _in_one_kernel(solve: Solve) -> Solve:
-    def solve_in_turn(inputs: Inputs, batched: Inputs, size: int) -> PyTree:
-        if size == 0:  # there is no member to pick out
-            return jax.vmap(solve, (_axes(batched),))(inputs)
-        # Storing a member's scalars one by one would take two thirds as long as a tiny solve.
-        table = _Table(jax.eval_shape(lambda: solve(_members(inputs, batched, jnp.uint32(0)))), batch_axes=0)
-        solve_one = _in_one_kernel(lambda inputs: table.pack(solve(inputs)))
-        members = jnp.arange(size, dtype=jnp.uint32)
-        return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
+def _in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree:
+    """Solves the members one after another, and those of any batch of such batches too."""
+    if size == 0:
+        return jax.vmap(solve, (_axes(batched),))(inputs)
+    # Storing a member's scalars one by one would take two thirds as long as a tiny solve.
+    table = _Table(jax.eval_shape(lambda: solve(_members(inputs, batched, jnp.uint32(0)))), batch_axes=0)
 
-    return _with_batch_rule(hinted(solve), solve_in_turn)
+    def packed(inputs: Inputs) -> list[Array]:
+        return table.pack(solve(inputs))
+
+    solve_one = _with_batch_rule(as_one_kernel(packed), lambda inputs, *batch: _in_turn(packed, *batch, inputs))
+    members = jnp.arange(size, dtype=jnp.uint32)
+    return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
 
 
 def _solve(plan: Plan, inputs: Inputs, call: Callable[..., Any] = directly) -> Ending:
@@ -103,7 +114,7 @@ class _Table:
         return jax.tree.unflatten(self._treedef, [leaves[index] for index in sorted(leaves)])
 
 
-def _pool(plan: Plan, inputs: Inputs, batched: Inputs, size: int) -> Ending:
+def _pool(plan: Plan, batched: Inputs, size: int, inputs: Inputs) -> Ending:
     carries = jax.vmap(plan.start, (_axes(batched),))(inputs)
     table = _Table(carries, batch_axes=1)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.kernels import directly, unsharded_on_cpu
-from jaxqn.arrays.stages import in_stages
+from jaxqn.arrays.kernels import on_one_device
+from jaxqn.arrays.stages import directly, in_stages
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits
@@ -71,7 +71,7 @@ def _start(loop: Loop, context: Context, x: Array) -> Carry:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _take_in(loop: Loop, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
-    carry = (in_stages if unsharded_on_cpu() else directly)(loop.take_in, context, carry, trial)
+    carry = (in_stages if on_one_device() else directly)(loop.take_in, context, carry, trial)
     return carry, loop.trial(context, carry)
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.kernels import directly
 from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.stages import directly
 from jaxqn.arrays.vectors import select
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration.box_step import Box

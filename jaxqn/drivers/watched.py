@@ -20,7 +20,7 @@ from jaxqn.arrays.vectors import PyTree
 from jaxqn.drivers.plan import Inputs, Plan
 from jaxqn.iteration.loop import Carry
 from jaxqn.iteration.status import Status
-from jaxqn.problem.program import is_traced
+from jaxqn.problem.skeleton import is_traced
 
 _SECONDS_BETWEEN_REDRAWS = 0.1
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.problem.program import is_numeric, is_traced
+from jaxqn.problem.skeleton import is_numeric, is_traced
 
 DEFAULT_MAXITER = 10_000
 _NO_LIMIT = 2**31 - 1

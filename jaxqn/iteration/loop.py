@@ -112,11 +112,12 @@ class Loop:
         decision = control.decide(self.line_search, context.limits, before, search, reading, self.eps, audits)
         point = select(decision.take, trial, core.point)
 
-        direction, finding = self._probe(context, carry, trial, point, decision)
+        s, y = trial.x - core.point.x, context.usable(trial) - context.usable(core.point)
+        direction, finding = self._probe(context, carry, s, y, point, decision)
         begins_audit = finding.cleared & ~finding.flat & audits
         progress = decision.progress._replace(phase=control.next_phase(before, decision, begins_audit))
 
-        step = self._step(context, carry, select(decision.measured, trial, point) if audits else point)
+        step = self._step(context, carry, s, y, select(decision.measured, trial, point) if audits else point)
         request = self._request(context, before, decision, step, point, begins_audit)
         curvature, proposed = self._advance(context, core.curvature, step, request)
         direction = where(request.renew & (progress.phase != PROBE), proposed, direction)
@@ -167,34 +168,34 @@ class Loop:
         return select(same | (core.progress.nfev > 0), core.progress, core.progress.forgetting())
 
     def _probe(
-        self, context: Context, carry: Carry, trial: Point, point: Point, decision: Decision
+        self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point, decision: Decision
     ) -> tuple[Vector, Finding]:
         """Does a round of the probe at `point`, if one is due. Returns its direction, or else the old one."""
-        old, direction, progress = carry.core.point, carry.core.direction, decision.progress
+        direction, progress = carry.core.direction, decision.progress
         begins = carry.core.progress.phase == DESCENT
 
         def one_round() -> tuple[Vector, Finding]:
             grad = context.projected(point)
-            y = where(decision.evidence, context.usable(trial) - context.usable(old), 0)
+            change = where(decision.evidence, y, 0)
             waiting = blockwise(lambda g, p: jnp.where(begins, g, p) != 0, grad, direction)
             # A variable at zero has no size. If the guess is too small, the search and later rounds make it grow.
             size = context.initial.sizes(point.x)
             size = blockwise(lambda a: jnp.where(a == 0, usable_factor(progress.longest_step), a), size)
             cap = where(begins, self.eps**0.25 * size, 100 * jnp.maximum(carry.search.step, 1) * abs(direction))
-            found = probe.next_round(point.x, grad, trial.x - old.x, y, waiting, cap, decision.tolerance, self.eps)
+            found = probe.next_round(point.x, grad, s, change, waiting, cap, decision.tolerance, self.eps)
             flat = stopping.is_flat(progress, point.value, total(abs(grad * point.x)), self.eps)
             redirect = begins | found.cleared_some
             return vary_like(
-                (where(redirect, found.direction, direction), Finding(redirect, found.cleared_all, flat)), old.x
+                (where(redirect, found.direction, direction), Finding(redirect, found.cleared_all, flat)), s
             )
 
         no = jnp.array(False)
-        return lax.cond(decision.check, one_round, lambda: vary_like((direction, Finding(no, no, no)), old.x))
+        return lax.cond(decision.check, one_round, lambda: vary_like((direction, Finding(no, no, no)), s))
 
-    def _step(self, context: Context, carry: Carry, point: Point) -> Step:
+    def _step(self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point) -> Step:
+        """s and y lead to the trial even if it was rejected. The model then learns nothing from them."""
         old, box, alpha = carry.core.point, context.box, carry.search.step
         grad, old_grad = context.usable(point), context.usable(old)
-        s, y = point.x - old.x, grad - old_grad
         sbs, bs = -alpha * (alpha * carry.search.line.slope), -alpha * old_grad
         if box is not None:
             # Variables that rested on a bound say nothing about the curvature among the others.

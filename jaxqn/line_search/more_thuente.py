@@ -7,7 +7,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.kernels import once
 from jaxqn.arrays.vectors import select
 from jaxqn.checks import check_integer, check_range
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial, check_wolfe_constants, rise, sufficient_decrease
@@ -62,7 +61,7 @@ class MoreThuente(LineSearch):
         return jnp.minimum(jnp.maximum(step, line.min_step), limit), bracket
 
     def judge(self, line: Line, trial: Trial, memory: _Bracket) -> tuple[Array, Array, _Bracket]:
-        decreases = once(sufficient_decrease(line, trial, self.c1))
+        decreases = sufficient_decrease(line, trial, self.c1)
         levels = (-abs(trial.slope) if self.strong else trial.slope) >= self.c2 * line.slope
         blocked = (trial.step >= memory.limit) & (trial.slope < 0)
         accept = decreases & (blocked | (levels & (trial.number >= self.min_trials)))
@@ -75,8 +74,8 @@ class MoreThuente(LineSearch):
         best, other, older_width, limit = bracket
         here = _End(trial.step, trial.value, trial.slope)
         gain = rise(line, best.value, best.slope, trial.step - best.step, trial)
-        higher = once(~decreases | (gain > 0))
-        turned = once(~higher & (jnp.sign(trial.slope) != jnp.sign(best.slope)))
+        higher = ~decreases | (gain > 0)
+        turned = ~higher & (jnp.sign(trial.slope) != jnp.sign(best.slope))
         # Interpolate f less the Armijo line where only that line rules the trial out.
         tilt = jnp.where(~decreases & (gain <= 0), self.c1 * line.slope, 0)
         step = _interpolate(best, here, other, gain, tilt, higher, turned, trial.number)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.kernels import once
 from jaxqn.arrays.vectors import PyTree, Vector, blockwise, largest, select
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
 
@@ -65,17 +64,18 @@ def judge_trial(
     memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, search.memory)
     proposal = jnp.asarray(proposal, step.dtype)
 
-    accepted = once(finite & (accept | runaway) & ~search.returning)
+    accepted = finite & (accept | runaway) & ~search.returning
     hopeless = ~((proposal > 0) & (proposal < jnp.inf) & (step > 0)) | (trial.number >= line_search.max_trials)
-    hopeless = once(~accepted & (hopeless | search.returning))
+    hopeless = ~accepted & (hopeless | search.returning)
     lowest = search.lowest_step, search.lowest_value
     lowest_step, lowest_value = select(trial.value <= search.lowest_value, (step, trial.value), lowest)
     worthwhile = hopeless & (lowest_value < line.value - line.noise)
     arrived = worthwhile & finite & (lowest_step == step)
     returning = worthwhile & ~arrived & ~search.returning
+    blocked = jnp.where(trial.value > line.value + line.noise, ~finite & (search.step > 0), search.blocked)
     step = jnp.where(returning, lowest_step, proposal)
     search = search._replace(
         memory=memory, step=step, trials=trial.number, lowest_step=lowest_step, lowest_value=lowest_value,
-        returning=returning, blocked=jnp.where(trial.value > line.value + line.noise, ~finite & (search.step > 0), search.blocked),
+        returning=returning, blocked=blocked,
     )  # fmt: skip
-    return search, Outcome(accepted, once(accepted | arrived), hopeless & ~returning)
+    return search, Outcome(accepted, accepted | arrived, hopeless & ~returning)

@@ -22,7 +22,7 @@ from jaxqn.optax.search import search_line, without_aux
 from jaxqn.problem.layout import Layout, describe
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import make_initial
-from jaxqn.problem.program import is_array, is_traced
+from jaxqn.problem.skeleton import is_array, is_traced
 
 FORMAT_VERSION = 1  # of these states; those of `minimize` have their own
 

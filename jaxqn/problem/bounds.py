@@ -1,5 +1,6 @@
 """Reads the `bounds` argument."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.problem.layout import Layout, Leaf
-from jaxqn.problem.program import is_numeric, is_traced
+from jaxqn.problem.skeleton import is_numeric, is_traced
 
 
 class Bounds(NamedTuple):
@@ -25,11 +26,24 @@ def _is_pair(item: Any) -> bool:
     return False
 
 
+def _sides_by_name(bounds: Mapping[Any, Any]) -> Bounds:
+    """Reads {name: (lower, upper)}, nested to any depth."""
+    sides = Bounds({}, {})
+    for name, pair in bounds.items():
+        pair = _sides_by_name(pair) if isinstance(pair, Mapping) else Bounds() if pair is None else pair
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}.")
+        sides.lower[name], sides.upper[name] = pair
+    return sides
+
+
 def _sides(bounds: Any, size: int) -> Bounds:
     if isinstance(bounds, Bounds):
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return Bounds(bounds.lb, bounds.ub)
+    if isinstance(bounds, Mapping):
+        return _sides_by_name(bounds)
     is_two = isinstance(bounds, tuple | list) and len(bounds) == 2
     # With two variables, a pair for each looks just like (lower, upper).
     could_be_pairs = (

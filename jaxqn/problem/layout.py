@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import Blocks, PyTree, Vector, is_sharded
-from jaxqn.problem.program import Skeleton, Static, is_array, is_numeric, is_traced
+from jaxqn.problem.graphs import Graph, first_places
+from jaxqn.problem.skeleton import Skeleton, Static, is_array, is_numeric, is_traced
+from jaxqn.problem.subset import Subset
 from jaxqn.problem.variables import broadcast_prefix, find_variables, is_flat_list
 
 # Smaller leaves share one array: each array costs its own kernels, and these are too small to shard.
@@ -25,6 +27,14 @@ class Leaf(NamedTuple):
     shape: tuple[int, ...]
     dtype: Any
     sharding: jax.NamedSharding | None  # only over explicit mesh axes
+    subset: Subset | None = None  # if only some entries are free; the shape is then theirs
+
+    @property
+    def whole_shape(self) -> tuple[int, ...]:
+        return self.shape if self.subset is None else self.subset.shape
+
+    def take(self, whole: Any) -> Any:
+        return whole if self.subset is None else self.subset.take(whole)
 
     @property
     def is_complex(self) -> bool:
@@ -41,13 +51,16 @@ class Layout:
     """The static description of x.
 
     The arrays of x are its variables and its fixed arrays. A variable gives one real piece,
-    or two if it is complex. With `flat`, all pieces are joined into one 1-D array.
+    or two if it is complex. With `flat`, all pieces are joined into one 1-D array. An array
+    that is partly frozen gives a variable of its free entries, and a fixed array too.
     """
 
     skeleton: Skeleton
     is_variable: tuple[bool, ...]  # for each array of the skeleton
     leaves: tuple[Leaf, ...]
     flat: bool = False
+    ties: tuple[tuple[int, int], ...] = ()  # a leaf of x, and the earlier one that is the same variable
+    graph: Graph | None = None  # only with ties
 
     @cached_property
     def _pieces(self) -> list[Leaf]:
@@ -102,13 +115,26 @@ class Layout:
 
     def build(self, variables: Sequence[Any], fixed: Sequence[Any]) -> PyTree:
         """Returns x."""
-        supplies = {True: iter(variables), False: iter(fixed)}
-        return self.skeleton.fill([next(supplies[flag]) for flag in self.is_variable])
+        free, held = iter(zip(variables, self.leaves, strict=True)), iter(fixed)
+
+        def whole(value: Any, leaf: Leaf) -> Any:
+            return value if leaf.subset is None else leaf.subset.put(value, next(held))
+
+        arrays = (whole(*next(free)) if flag else next(held) for flag in self.is_variable)
+        x = self._tree([next(arrays) if leaf is None else leaf.value for leaf in self.skeleton.leaves])
+        return x if self.graph is None else self.graph.merged(x)
 
     def build_variables(self, variables: Sequence[Any]) -> PyTree:
-        """Returns a pytree like x that has None for all that stays fixed."""
-        supply = iter(variables)
-        return self.skeleton.treedef.unflatten(next(supply) if flag else None for flag in self.mask)
+        """Returns a pytree like x that has None for the leaves that stay fixed, and 0 for such entries."""
+        supply = (
+            v if leaf.subset is None else leaf.subset.put(v) for v, leaf in zip(variables, self.leaves, strict=True)
+        )
+        return self._tree([next(supply) if flag else None for flag in self.mask])
+
+    def _tree(self, leaves: list[Any]) -> PyTree:
+        for place, first in self.ties:
+            leaves[place] = leaves[first]
+        return self.skeleton.treedef.unflatten(leaves)
 
     @cached_property
     def mask(self) -> list[bool]:
@@ -117,37 +143,48 @@ class Layout:
         return [leaf is None and next(flags) for leaf in self.skeleton.leaves]
 
     def pick(self, name: str, tree: PyTree) -> list[Array]:
-        """Picks the variables from a pytree like x, which may have anything for what stays fixed."""
+        """Picks the leaves with variables from a pytree like x, which may have anything for what stays fixed."""
         treedef = self.skeleton.treedef
         try:
             return list(map(jnp.asarray, itertools.compress(treedef.flatten_up_to(tree), self.mask)))
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name} must have the structure of x0, {treedef}: {error}") from None
 
+    def variables_of(self, name: str, tree: PyTree) -> list[Array]:
+        """The variables of a pytree like x."""
+        return self.checked(name, self.pick(name, tree))
+
+    def checked(self, name: str, picked: Sequence[Array]) -> list[Array]:
+        for value, leaf in zip(picked, self.leaves, strict=True):
+            if value.shape != leaf.whole_shape:
+                raise ValueError(f"{name} has shape {value.shape} where x0 has shape {leaf.whole_shape}.")
+        return [leaf.take(value) for value, leaf in zip(picked, self.leaves, strict=True)]
+
+    def spread(self, name: str, option: PyTree) -> list[Any]:
+        """For each variable, what a pytree like x, or a prefix of it, says about its leaf."""
+        given = broadcast_prefix(name, option, self.skeleton.treedef.unflatten([0] * len(self.mask)))
+        for place, first in self.ties:
+            given[first] = given[place] if given[first] is None else given[first]
+        return list(itertools.compress(given, self.mask))
+
     def entries(self, name: str, option: PyTree, absent: float) -> list[Any]:
         """Reads real numbers given as a pytree like x or a prefix of it: an entry that broadcasts to each variable."""
-        like_x = self.build([0] * len(self.leaves), [0] * len(self.is_variable))
-        if isinstance(option, tuple | list) and jax.tree_util.all_leaves([like_x]):
-            option = [absent if item is None else item for item in option]
-            option = jnp.asarray(option) if is_traced(option) or not is_flat_list(option) else np.asarray(option, float)
-        given = itertools.compress(broadcast_prefix(name, option, like_x), self.mask)
-        entries = [absent if entry is None else entry for entry in given]
-        for entry, leaf in zip(entries, self.leaves, strict=True):
-            if not is_numeric(entry) or jnp.iscomplexobj(entry):
-                raise TypeError(f"{name} must hold real numbers or None, not {entry!r}.")
-            shape = np.shape(entry)
-            pairs = zip(shape[::-1], leaf.shape[::-1], strict=False)
-            if len(shape) > len(leaf.shape) or any(a not in (1, b) for a, b in pairs):
-                raise ValueError(f"{name} has shape {shape} where x0 has shape {leaf.shape}.")
-        return entries
+        return [_entry(name, *both, absent) for both in zip(self.spread(name, option), self.leaves, strict=True)]
 
-    def variables_of(self, name: str, tree: PyTree) -> list[Array]:
-        """`pick`, with a check of the shapes."""
-        picked = self.pick(name, tree)
-        for value, leaf in zip(picked, self.leaves, strict=True):
-            if value.shape != leaf.shape:
-                raise ValueError(f"{name} has shape {value.shape} where x0 has shape {leaf.shape}.")
-        return picked
+
+def _entry(name: str, entry: Any, leaf: Leaf, absent: float) -> Any:
+    if isinstance(entry, tuple | list):
+        entry = [absent if item is None else item for item in entry]
+        entry = np.asarray(entry, float) if is_flat_list(entry) and not is_traced(entry) else jnp.asarray(entry)
+    entry = absent if entry is None else entry
+    if not is_numeric(entry) or jnp.iscomplexobj(entry):
+        raise TypeError(f"{name} must hold real numbers or None, not {entry!r}.")
+    shape, whole = np.shape(entry), leaf.whole_shape
+    if len(shape) > len(whole) or any(a not in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False)):
+        raise ValueError(f"{name} has shape {shape} where x0 has shape {whole}.")
+    if not shape or (shape == whole and leaf.subset is None):
+        return entry
+    return leaf.take((jnp if is_traced(entry) else np).broadcast_to(entry, whole))
 
 
 def _gathered(piece: Array) -> Array:
@@ -172,14 +209,30 @@ def describe(x: PyTree, frozen: Any = None) -> tuple[Layout, list[Array], list[A
     """Returns the layout of x, its variables and its fixed arrays."""
     if is_flat_list(x):
         x = jnp.stack([_as_variable(item) for item in x])
-    free = find_variables(x, frozen)
     leaves, treedef = jax.tree.flatten(x)
-    dynamic = [is_free or is_array(leaf) for leaf, is_free in zip(leaves, free, strict=True)]
-    statics = tuple(None if flag else Static(leaf) for leaf, flag in zip(leaves, dynamic, strict=True))
-    variables = [_as_variable(leaf) for leaf in itertools.compress(leaves, free)]
-    fixed = [leaf for leaf, is_free in zip(leaves, free, strict=True) if is_array(leaf) and not is_free]
-    facts = tuple(Leaf(v.shape, v.dtype, jax.typeof(v).sharding if is_sharded(v) else None) for v in variables)
-    return Layout(Skeleton(treedef, statics), tuple(itertools.compress(free, dynamic)), facts), variables, fixed
+    ties = tuple((place, first) for place, first in enumerate(first_places(x)) if place != first)
+    statics: list[Static | None] = []
+    is_variable, facts, variables, fixed = [], [], [], []
+    for place, (leaf, free) in enumerate(zip(leaves, find_variables(x, frozen), strict=True)):
+        if ties and place in dict(ties):
+            statics.append(Static(None))
+        elif free.any():
+            whole, subset = _as_variable(leaf), None if free.all() else Subset.of(free)
+            v = whole if subset is None else subset.take(whole)
+            statics.append(None)
+            is_variable.append(True)
+            variables.append(v)
+            facts.append(Leaf(v.shape, v.dtype, jax.typeof(v).sharding if is_sharded(v) else None, subset))
+            fixed += [] if subset is None else [whole]
+        elif is_array(leaf):
+            statics.append(None)
+            is_variable.append(False)
+            fixed.append(leaf)
+        else:
+            statics.append(Static(leaf))
+    skeleton = Skeleton(treedef, tuple(statics))
+    layout = Layout(skeleton, tuple(is_variable), tuple(facts), ties=ties, graph=Graph.of(x) if ties else None)
+    return layout, variables, fixed
 
 
 def over_batch(fun: Callable[..., Any], rank: int) -> Callable[..., Any]:

@@ -11,7 +11,8 @@ from jax import Array
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.program import Program, Skeleton, is_numeric, split, trace
+from jaxqn.problem.program import Program, trace
+from jaxqn.problem.skeleton import Skeleton, is_numeric, split
 
 Gradient = Literal["reverse", "forward", "returned", "separate"]
 _UNTRACEABLE = (
@@ -89,7 +90,7 @@ class Objective:
 
     @property
     def _outputs(self) -> Any:
-        return self.program.output.fill([var.aval for var in self.program.jaxpr.outvars])
+        return self.program.output_types
 
     @property
     def aux_skeleton(self) -> Skeleton:

@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.program import Program, is_numeric, is_traced, trace
-from jaxqn.problem.variables import broadcast_prefix, is_flat_list
+from jaxqn.problem.program import Program, trace
+from jaxqn.problem.skeleton import is_numeric, is_traced
+from jaxqn.problem.variables import is_flat_list
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +72,7 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: 
         return Initial()
     if is_flat_list(initial):
         initial = jnp.asarray(initial)
-    is_matrix = is_numeric(initial) and np.shape(initial) == (layout.size,) * 2 != layout.leaves[0].shape
+    is_matrix = is_numeric(initial) and np.shape(initial) == (layout.size,) * 2 != layout.leaves[0].whole_shape
     is_model = jax.tree.structure(initial) == layout.skeleton.treedef and not jax.tree_util.all_leaves([initial])
     if is_matrix or (callable(initial) and not is_model):
         if is_matrix and not is_traced(initial):
@@ -79,19 +80,18 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: 
         blocks, treedef = jax.tree.flatten(layout.pack(variables))
         program, params = trace(_Apply(layout, treedef), initial, blocks, None)
         return Initial(params=params, operator=program)
-    entries = broadcast_prefix("initial", initial, layout.build(variables, [0] * len(layout.is_variable)))
-    entries = [entry for entry, is_variable in zip(entries, layout.mask, strict=True) if is_variable]
+    entries = layout.spread("initial", initial)
     for entry, leaf in zip(entries, layout.leaves, strict=True):
-        if not is_numeric(entry) or np.shape(entry) not in ((), leaf.shape):
+        if not is_numeric(entry) or np.shape(entry) not in ((), leaf.whole_shape):
             raise ValueError(
-                f"initial must be a positive number, a diagonal with the shape of x0 {leaf.shape}, "
+                f"initial must be a positive number, a diagonal with the shape of x0 {leaf.whole_shape}, "
                 f"a {layout.size}×{layout.size} matrix or a function v -> H₀v, not {entry!r}."
             )
         if not is_traced(entry) and not np.all(np.isfinite(entry) & (np.asarray(entry) > 0)):
             raise ValueError("initial must be positive and finite: it stands for an inverse Hessian.")
     if is_numeric(initial) and np.ndim(initial) == 0:
         return Initial(jnp.asarray(initial, layout.dtype))
-    return Initial(_spread(entries, layout, variables))
+    return Initial(_spread(layout.entries("initial", initial, 1.0), layout, variables))
 
 
 def _spread(entries: list[Any], layout: Layout, variables: list[Array]) -> Vector:

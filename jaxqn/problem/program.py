@@ -1,72 +1,48 @@
-"""Turns a user's function into a program that takes all its arrays as arguments.
+"""Turns a user's function into a program that takes all its arrays and numbers as arguments.
 
-Arrays that the function closes over become arguments too, so that they can be
-differentiated, batched and sharded like any other.
+What the function closes over becomes an argument too. So it can be differentiated, batched and
+sharded like any other, and a new function over new data is the same program, compiled once.
 """
 
+import collections
 import functools
+import threading
 import types
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Var
 
+from jaxqn.arrays import jaxprs
 from jaxqn.arrays.vectors import PyTree
+from jaxqn.problem.fingerprint import content, fingerprint
+from jaxqn.problem.skeleton import Skeleton, is_array, is_numeric, is_traced, split
+
+Caller = Callable[[Any, list[Array], Any], PyTree]
+
+# A compiled solve holds about 10 MB. Those that were used last stay.
+MOST_PROGRAMS, _MOST_COMPILED = 16, 16
+_MOST_NUMBERS = 256  # in a long unrolled function, more inputs than this would slow the compiler
 
 
-def is_array(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array)
+class _Recent:
+    """A cache that drops what was used longest ago."""
 
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
-def is_numeric(leaf: Any) -> bool:
-    return is_array(leaf) or type(leaf) in (int, float, complex)
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-class Static:
-    """Makes any value a cache key: by equality if it is hashable, else by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self._key = type(value), value
-        except TypeError:
-            self._key = type(value), id(value)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._key == other._key
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Skeleton:
-    """A pytree without its arrays. It has no leaves, so it passes through jit."""
-
-    treedef: Any
-    leaves: tuple[Static | None, ...]
-
-    def fill(self, arrays: Sequence[Any]) -> PyTree:
-        supply = iter(arrays)
-        return self.treedef.unflatten(next(supply) if leaf is None else leaf.value for leaf in self.leaves)
-
-
-def split(tree: PyTree, is_dynamic: Callable[[Any], bool] = is_array) -> tuple[list[Any], Skeleton]:
-    leaves, treedef = jax.tree.flatten(tree)
-    statics = tuple(None if is_dynamic(leaf) else Static(leaf) for leaf in leaves)
-    return [leaf for leaf in leaves if is_dynamic(leaf)], Skeleton(treedef, statics)
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            entry = self._entries[key] = self._entries.pop(key, None) or make()
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+            return entry
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,67 +50,106 @@ class Program:
     """A traced function of `inputs`; `params` are all the other arrays that it needs."""
 
     jaxpr: Any
-    closed_count: int
     output: Skeleton
-    _compiled: dict[Hashable, Any] = field(default_factory=dict)  # lives only as long as the program
+    _compiled: _Recent = field(default_factory=lambda: _Recent(_MOST_COMPILED))
+
+    @property
+    def output_types(self) -> PyTree:
+        return self.output.fill([var.aval for var in self.jaxpr.outvars])
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.jaxpr.effects)
 
     def __call__(self, inputs: Sequence[Array], params: Sequence[Array]) -> PyTree:
-        closed, given = params[: self.closed_count], params[self.closed_count :]
-        return self.output.fill(jax.core.eval_jaxpr(self.jaxpr, closed, *inputs, *given))
+        return self.output.fill(jax.core.eval_jaxpr(self.jaxpr, [], *inputs, *params))
 
     def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
         """Returns `function(*statics, ...)` under jit, the same one each time."""
-        key = function, statics
-        if key not in self._compiled:
-            self._compiled[key] = jax.jit(functools.partial(function, *statics))
-        return self._compiled[key]
+        return self._compiled.get((function, statics), lambda: jax.jit(functools.partial(function, *statics)))
 
 
-Caller = Callable[[Any, list[Array], Any], PyTree]
-_CACHE_SIZE = 64
-_by_function: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
-_by_value: dict[Hashable, Any] = {}
+@dataclass(frozen=True, eq=False)
+class Untraced:
+    """Stands in for a `Program` under `jax.disable_jit`: each call runs the user's Python."""
+
+    function: Callable[[list[Array]], PyTree]
+    output_types: PyTree
+    has_effects = True
+
+    def __call__(self, inputs: Sequence[Array], params: Sequence[Array]) -> PyTree:
+        return self.function(list(inputs))
+
+    def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+        return functools.partial(function, *statics)
 
 
-def trace(call: Caller, fun: Any, inputs: Sequence[Any], extras: PyTree) -> tuple[Program, list[Any]]:
-    """Traces `call(fun, inputs, extras)`, once for each kind of arguments, like `jax.jit`.
+_programs = _Recent(MOST_PROGRAMS)
 
-    Python numbers in `extras` are traced, so that new values need no new program, unless
-    `fun` needs them concrete. Returns the program and its params.
+
+def trace(
+    call: Caller, fun: Any, inputs: Sequence[Any], extras: PyTree, differentiated: bool = False
+) -> tuple[Program, list[Any]]:
+    """Traces `call(fun, inputs, extras)` afresh. Returns the program and its params.
+
+    If the same program was seen lately, that one is returned, with all that was compiled for it.
+    `differentiated` says that the caller may take higher derivatives even if no param is traced.
     """
-    # Keying weakly on a plain function frees its closure and its programs along with it.
-    plain = isinstance(fun, types.FunctionType)
-    cache = _by_function.setdefault(fun, {}) if plain else _by_value
-    tree = None if plain else fun, extras
-    context = call, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    has_numbers = any(is_numeric(leaf) and not is_array(leaf) for leaf in jax.tree.leaves(tree))
+    tree = fun, extras
 
-    def attempt(is_dynamic: Callable[[Any], bool], may_fail: bool) -> tuple[Program, list[Any]] | None:
+    def attempt(is_dynamic: Callable[[Any], bool]) -> tuple[Program, list[Any], Skeleton]:
         arrays, skeleton = split(tree, is_dynamic)
-        key = context, jax.sharding.get_abstract_mesh(), skeleton, tuple(map(jax.typeof, (*inputs, *arrays)))
 
         def flat(inputs: list[Array], arrays: list[Array]) -> PyTree:
             rebuilt, extras = skeleton.fill(arrays)
-            return call(fun if plain else rebuilt, inputs, extras)
+            return call(rebuilt, inputs, extras)
 
-        if key in cache:
-            entry = cache.pop(key)
-        else:
-            try:
-                entry = _make_program(flat, list(inputs), arrays)
-            except Exception:
-                if not may_fail:
-                    raise
-                entry = None
-        if not is_traced(entry):  # a tracer in a closure is valid only now
-            cache[key] = entry
-            if len(cache) > _CACHE_SIZE:
-                del cache[next(iter(cache))]
-        return entry and (entry[0], [*entry[1], *arrays])
+        return *_make_program(flat, list(inputs), arrays), skeleton
 
-    traced = (has_numbers and attempt(is_numeric, may_fail=True)) or attempt(is_array, may_fail=False)
-    assert traced
-    return traced
+    # Python numbers in `extras` are traced, so that they may change even inside a loop, unless `fun` needs them.
+    try:
+        program, params, skeleton = attempt(is_numeric)
+    except Exception:
+        if all(is_array(leaf) or not is_numeric(leaf) for leaf in jax.tree.leaves(tree)):
+            raise
+        program = None
+    if program is None:
+        program, params, skeleton = attempt(is_array)
+    key = _key(program, len(inputs), skeleton, differentiated or is_traced(params))
+    return _programs.get(key, lambda: program), params
+
+
+def is_immutable(skeleton: Skeleton) -> bool:
+    """Whether all that is not an array in a tree is a plain value or a plain function."""
+    kinds = str | bytes | int | float | complex | frozenset | range | type | np.dtype | types.FunctionType
+    return all(leaf is None or isinstance(leaf.value, kinds) for leaf in skeleton.leaves)
+
+
+def _key(program: Program, inputs: int, origin: Skeleton, differentiated: bool) -> Hashable:
+    found = fingerprint(program.jaxpr)
+    key: tuple[Hashable, ...] = found.structure, program.output, inputs
+    if found.has_rules:
+        key += (_derivative_key(program, inputs),)
+    # What a callback does, or a rule's own derivative, no trace shows. So it must be the same function.
+    if found.has_callbacks or (found.has_rules and differentiated):
+        key += (origin if is_immutable(origin) else object(),)
+    return key
+
+
+def _derivative_key(program: Program, inputs: int) -> Hashable:
+    """What the custom derivatives in a program compute."""
+
+    def first_output(inputs: list[Array], params: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(program.jaxpr, [], *inputs, *params)[0].real.sum()
+
+    avals = [var.aval for var in program.jaxpr.invars]
+    for derivative in (jax.grad(first_output), lambda x, p: jax.jvp(lambda x: first_output(x, p), (x,), (x,))):
+        try:
+            closed = jax.make_jaxpr(derivative)(avals[:inputs], avals[inputs:])
+        except Exception:  # this mode does not exist; the solve says so if it needs it
+            continue
+        return fingerprint(closed.jaxpr).structure, tuple(map(content, closed.consts))
+    return None
 
 
 def _make_program(fun: Callable[..., PyTree], inputs: list[Any], arrays: list[Any]) -> tuple[Program, list[Any]]:
@@ -146,12 +161,35 @@ def _make_program(fun: Callable[..., PyTree], inputs: list[Any], arrays: list[An
         return arrays
 
     closed = jax.make_jaxpr(arrays_only)(inputs, arrays)
-    consts = list(closed.consts)
-    if not is_traced(consts):
-        return Program(closed.jaxpr, len(consts), skeletons[0]), consts
+    # A jitted closure keeps its data and its numbers inside the call.
+    eqns, outputs, values = jaxprs.flatten(closed, lambda eqn: len(closed.eqns) == 1 or eqn.params["jaxpr"].consts)
+    numbers: dict[Var, Any] = {}
 
-    # Newer JAX keeps constants inside the jaxpr, where a tracer would outlive its trace.
-    def with_consts(inputs: list[Array], consts: list[Array], arrays: list[Array]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs, *arrays)
+    def lifted(eqn: Any, position: int, atom: Any) -> Any:
+        if isinstance(atom, Var) or len(numbers) >= _MOST_NUMBERS or not _is_data(eqn, position, atom):
+            return atom
+        numbers[var := Var(atom.aval)] = atom.val
+        return var
 
-    return Program(jax.make_jaxpr(with_consts)(inputs, consts, arrays).jaxpr, 0, skeletons[0]), consts
+    eqns = [eqn.replace(invars=[lifted(eqn, *both) for both in enumerate(eqn.invars)]) for eqn in eqns]
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*closed.jaxpr.invars, *values, *numbers], outvars=outputs, eqns=eqns
+    )
+    return Program(jaxpr, skeletons[0]), [*arrays, *values.values(), *numbers.values()]
+
+
+def _is_data(eqn: Any, position: int, literal: Any) -> bool:
+    """Whether a number in a program may be another in the next. XLA needs to see a simple exponent."""
+    if eqn.primitive.name == "pow" and position == 1:
+        return bool(np.iscomplexobj(literal.val) or 2 * float(literal.val) % 1)
+    return jnp.issubdtype(literal.aval.dtype, jnp.inexact) or eqn.primitive.name == "convert_element_type"
+
+
+def untraced(call: Caller, fun: Any, inputs: Sequence[Array], extras: PyTree) -> Untraced | None:
+    """Calls the function as it is. Returns None if JAX is transforming something that it depends on."""
+    if is_traced((fun, inputs, extras, jnp.zeros(()))):
+        return None
+    arrays, skeleton = split(call(fun, list(inputs), extras))
+    if is_traced(arrays):
+        return None
+    return Untraced(lambda inputs: call(fun, inputs, extras), skeleton.fill(list(map(jax.typeof, arrays))))

@@ -42,9 +42,7 @@ class InverseHessian:
         layout = self._layout
 
         def one(operator: InverseHessian, variables: list[Any]) -> list[Array]:
-            product = operator._multiply(
-                layout.variables_of("The v of hess_inv @ v", layout.build_variables(variables))
-            )
+            product = operator._multiply(layout.checked("The v of hess_inv @ v", variables))
             return [operator._guarded(p.astype(leaf.dtype)) for p, leaf in zip(product, layout.leaves, strict=True)]
 
         variables = layout.pick("The v of hess_inv @ v", jnp.asarray(v) if is_flat_list(v) else v)

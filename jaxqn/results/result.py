@@ -11,7 +11,7 @@ from jax import Array
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Trace
-from jaxqn.problem.program import is_array, is_traced
+from jaxqn.problem.skeleton import is_array, is_traced
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.state import State, inverse_hessian_of
 

@@ -20,7 +20,7 @@ from jaxqn.curvature.dense.form import DenseState
 from jaxqn.curvature.method import Curvature, Method, storage_name
 from jaxqn.iteration import loop, progress
 from jaxqn.problem.objective import Point
-from jaxqn.problem.program import is_traced
+from jaxqn.problem.skeleton import is_traced
 
 FORMAT_VERSION = 2
 # These two hold the same H, so a state of one opens as the other.

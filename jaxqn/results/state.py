@@ -14,7 +14,7 @@ from jaxqn.curvature.method import Method, storage_name
 from jaxqn.iteration.status import Status, is_success
 from jaxqn.problem.layout import Layout, over_batch
 from jaxqn.problem.preconditioner import Initial
-from jaxqn.problem.program import Skeleton, is_traced
+from jaxqn.problem.skeleton import Skeleton, is_traced
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.saved import FACTORED, FORMAT_VERSION, WHOLE, Core, Saved, checksum
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
-from jaxqn.arrays import kernels, long_rows, vectors
+from jaxqn.arrays import long_rows, old_xla, vectors
 from jaxqn.arrays.stages import in_stages
 from tests.support import bfgs, bowl, quadratic, random_problem, rosenbrock, walker
 
@@ -59,7 +59,7 @@ def test_stages_keep_the_result_and_drop_what_is_unused():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), staged(*args), alternating(*args))
     text = staged.lower(*args).as_text()
     assert "stablehlo.sine" not in text
-    assert ("xla_cpu_small_call" in text) == kernels.HINTS_ARE_ON
+    assert ("xla_cpu_small_call" in text) == old_xla.HINTS_ARE_ON
 
 
 def test_a_part_that_calls_back_sees_every_evaluation():

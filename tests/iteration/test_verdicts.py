@@ -220,7 +220,9 @@ def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds)
         x0 = units * rng.uniform(-2, 2, 4) * (rng.random(4) < 0.7)
         result = jaxqn.minimize(in_units, dtype(x0), (dtype(units), dtype(scale), dtype(offset)), bounds=bounds)
         assert result.success, case
-        assert_allclose(result.x / units, [1, 1, 2, -0.5], atol=5e-3 if dtype == np.float32 else 1e-6, err_msg=str(case))
+        assert_allclose(
+            result.x / units, [1, 1, 2, -0.5], atol=5e-3 if dtype == np.float32 else 1e-6, err_msg=str(case)
+        )
 
 
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs", "bfgsM"])

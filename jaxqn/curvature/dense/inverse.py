@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import changed_if, dot, project
+from jaxqn.arrays.vectors import changed_if, dot, symmetric_product
 from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
 from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Request, Step
@@ -25,13 +25,13 @@ class InverseForm(DenseForm):
         return inverse
 
     def apply(self, matrix: Array, v: Array, update: Update) -> Array:
-        return project(matrix, v)
+        return symmetric_product(matrix, v)
 
     def advance(
         self, state: DenseState, step: Step, request: Request, diagonal: Array, update: Update, scale: Scale
     ) -> tuple[Array, Array, Array]:
-        h_grad = project(state.matrix, step.grad)
-        hy = h_grad - state.h_grad if step.y_is_difference else project(state.matrix, step.y)
+        h_grad = symmetric_product(state.matrix, step.grad)
+        hy = h_grad - state.h_grad if step.y_is_difference else symmetric_product(state.matrix, step.y)
         b = step.sbs / step.sy
         factor = scale(b, dot(step.y, hy) / step.sy)
         change = update.inverse(step.s, step.y, factor * hy, step.sy, b / factor)

@@ -38,7 +38,7 @@ class Update:
 
 def _product_form(s: Array, y: Array, my: Array, sy: Array) -> Change:
     """(I − ρsyᵀ) M (I − ρysᵀ) + ρssᵀ. With s and y swapped, BFGS on H is DFP on B."""
-    v = (0.5 * (1 + dot(y, my) / sy) * s - my) / sy
+    v = (0.5 * (1 + dot(y, my) / sy) * s - my) * (1 / sy)
     return Change(1.0, ((s, v), (v, s)))
 
 

@@ -18,8 +18,8 @@ class Ring(NamedTuple):
 
     @classmethod
     def empty(cls, memory: int, x: Vector) -> "Ring":
-        rows = vectors.zero_rows(memory, x)
-        return cls(rows, rows, jnp.zeros(memory, vectors.dtype(x)), jnp.int32(0), jnp.int32(0))
+        s, y = vectors.zero_rows_twice(memory, x)
+        return cls(s, y, jnp.zeros(memory, vectors.dtype(x)), jnp.int32(0), jnp.int32(0))
 
     def slot(self, age: Array | int) -> Array:
         """Where the pair of this age is; the newest has age 0."""
