@@ -20,8 +20,8 @@ _WORTH_THREADS = 500_000  # entries
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = {
     "abs", "add", "add_any", "and", "atan2", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond",
-    "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dynamic_slice", "eq", "exp", "expm1",
-    "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt",
+    "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "eq", "exp",
+    "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt",
     "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_max", "reduce_min",
     "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "select_n", "sign", "sin", "slice", "split",
     "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while",
@@ -30,7 +30,7 @@ _PLAIN_PRIMITIVES = {
 if JOINS_BY_ITSELF:  # a wrong guess then costs only time
     _PLAIN_PRIMITIVES |= {
         "acos", "acosh", "asin", "asinh", "atan", "atanh", "cbrt", "cosh", "cumsum", "custom_vjp_call", "digamma",
-        "dot_general", "erf", "erfc", "exp2", "lgamma", "reduce_prod", "round", "scan", "sinh", "tan", "tile",
+        "erf", "erfc", "exp2", "lgamma", "reduce_prod", "round", "scan", "sinh", "tan", "tile",
     }  # fmt: skip
 
 
@@ -46,10 +46,16 @@ def is_small(aval: Any, longest: int = _ARRAY_LIMIT) -> bool:
     return fits and aval.dtype in _PLAIN_DTYPES
 
 
+def _is_product_with_vector(eqn: Any) -> bool:
+    """Any other product goes to the library too."""
+    left, right = sorted((var.aval for var in eqn.invars), key=lambda aval: aval.ndim)
+    return left.ndim <= 1 and right.ndim <= 2 and left.dtype == right.dtype == eqn.outvars[0].aval.dtype
+
+
 def fits_kernel(eqn: Any, longest: int = _ARRAY_LIMIT) -> bool:
     """Whether an operation of a jaxpr, and all inside it, is small and plain, with no axis above `longest`."""
-    if eqn.primitive.name == "dot_general" and min(var.aval.ndim for var in eqn.invars) > 1:
-        return False  # a product of matrices goes to the library too
+    if eqn.primitive.name == "dot_general" and not _is_product_with_vector(eqn):
+        return False
     return (
         eqn.primitive.name in _PLAIN_PRIMITIVES
         and all(is_small(var.aval, longest) for var in (*eqn.invars, *eqn.outvars))

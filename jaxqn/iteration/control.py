@@ -93,8 +93,7 @@ def decide(
         accepted=outcome.accepted & moved,
         failed=failed,
         repeat=repeat,
-        # Across a step that barely changes x, y is rounding.
-        learn=(outcome.accepted & moved & ~probing & (search.step > 4 * line.min_step)) | measured,
+        learn=(outcome.accepted & moved & ~probing & ~stopping.is_rounding(search)) | measured,
         restart=restart,
         escaped=escaped,
         check=((converged | stuck) & ~at_fault) | (probing & ~moved),

@@ -83,6 +83,7 @@ class Loop:
             status = first_that_holds((~box.valid, Status.INVALID_BOUNDS))
             x = where(box.valid, box.clip(x), x)
         point, progress = blank._replace(x=x), Progress.start(max_norm(x))._replace(status=status)
+        direction = vectors.full_like(x, 0)
         if earlier is None:
             curvature = self._model(context).init(x)
         else:
@@ -91,8 +92,11 @@ class Loop:
             point, curvature = point._replace(value=value, grad=earlier.point.grad), earlier.curvature
             own = "status", "nit", "nfev", "phase", "horizon"
             progress = earlier.progress._replace(**{name: getattr(progress, name) for name in own})
+            if box is None:  # bounds may have changed without a trace
+                goes_on = (earlier.progress.phase == DESCENT) & vectors.all_finite(earlier.direction)
+                direction = where(goes_on, earlier.direction, 0)
         zero = jnp.zeros_like(point.value)
-        core = Core(point, None if self.line_search.monotone else point, vectors.full_like(x, 0), curvature, progress)
+        core = Core(point, None if self.line_search.monotone else point, direction, curvature, progress)
         line, origin = Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0)
         search = begin_search(self.line_search, line, origin, zero, zero)
         return Carry(core, search, Records.empty(self.trace_length, zero.dtype) if self.trace_length else None)
@@ -106,7 +110,10 @@ class Loop:
     def take_in(self, context: Context, carry: Carry, trial: Point) -> Carry:
         """Takes in the evaluation at the trial point: decides, checks, updates, and begins the next search."""
         core, search, records = carry
-        before, audits = self._progress_before(context, core, trial), self._audits(context, trial)
+        before, audits = core.progress, self._audits(context, trial)
+        if self.resumed:
+            unchanged = self._is_unchanged(context, core.point, trial)
+            before = select(unchanged | (before.nfev > 0), before, before.forgetting())
         grad = context.projected(trial)  # the path bends along the bounds that it meets
         reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x))
         decision = control.decide(self.line_search, context.limits, before, search, reading, self.eps, audits)
@@ -119,6 +126,10 @@ class Loop:
 
         step = self._step(context, carry, s, y, select(decision.measured, trial, point) if audits else point)
         request = self._request(context, before, decision, step, point, begins_audit)
+        begins_search = request.renew | finding.redirect | decision.repeat
+        if self.resumed:
+            keeps_direction = (before.nfev == 0) & unchanged & (reading.slope < 0) & ~request.restart
+            request = request._replace(renew=request.renew & ~keeps_direction)
         curvature, proposed = self._advance(context, core.curvature, step, request)
         direction = where(request.renew & (progress.phase != PROBE), proposed, direction)
         if audits:
@@ -136,7 +147,7 @@ class Loop:
         if records is not None:
             entry = Records(point.value, progress.grad_norm, search.step, progress.nfev)
             records = records.write(progress.nit, entry, decision.take)
-        search = select(request.renew | finding.redirect | decision.repeat, fresh, decision.search)
+        search = select(begins_search, fresh, decision.search)
         return Carry(Core(point, best, direction, curvature, progress._replace(status=status)), search, records)
 
     def search_from(self, context: Context, core: Core) -> Search:
@@ -160,12 +171,9 @@ class Loop:
         size = vectors.size(point.x)
         return self.eps > 1e-10 and isinstance(size, int) and 1 < size <= _AUDIT_UP_TO and self._model(context).rescales
 
-    def _progress_before(self, context: Context, core: Core, trial: Point) -> Progress:
-        """The progress so far, unless a resumed solve finds that its problem has changed."""
-        if not self.resumed:
-            return core.progress
-        same = (trial.value == core.point.value) & (max_norm(context.usable(trial) - context.usable(core.point)) == 0)
-        return select(same | (core.progress.nfev > 0), core.progress, core.progress.forgetting())
+    def _is_unchanged(self, context: Context, saved: Point, trial: Point) -> Array:
+        """Whether a resumed solve finds the value and the gradient that it left."""
+        return (trial.value == saved.value) & (max_norm(context.usable(trial) - context.usable(saved)) == 0)
 
     def _probe(
         self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point, decision: Decision

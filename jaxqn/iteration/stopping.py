@@ -44,7 +44,7 @@ def record_step(progress: Progress, search: Search, trial: Reading, eps: float) 
         (level & (predicted_fall <= jnp.where(short, eps**0.5 * size, tiny))) | (short & (size <= tiny)) | noisy
     )
     headway = ~(level | negligible)
-    idle = (short | noisy) & ~headway & (trial.grad_norm >= 0.9 * progress.least_grad)
+    idle = (short | noisy | is_rounding(search)) & ~headway & (trial.grad_norm >= 0.9 * progress.least_grad)
 
     steps, window = progress.steps + 1, progress.window_decrease + fall
     closes = steps % _WINDOW == 0
@@ -72,6 +72,11 @@ def record_step(progress: Progress, search: Search, trial: Reading, eps: float) 
     return after, Signs(converged=at_resolution | settled | finished, idle=after.idle_steps >= 10 + steps // 8)
 
 
+def is_rounding(search: Search) -> Array:
+    """Whether the step changes x so little that its y is rounding."""
+    return ~(search.step > 4 * search.line.min_step)
+
+
 def vanishing(progress: Progress, eps: float) -> Array:
     """A change in f that is nothing beside the decrease so far, even if f goes to zero."""
     return eps**2.5 * progress.decrease
@@ -95,9 +100,10 @@ def flat_level(progress: Progress, value: Array, eps: float) -> Array:
 
 
 def is_flat(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
-    """Whether the relative gradient is that small, or f has fallen to zero within the rounding of x."""
+    """Whether the relative gradient is that small, f has fallen to zero within the rounding of x, or has settled."""
     zero = (value >= 0) & (value < max(eps**0.75, 300 * eps) * sensitivity) & (value + progress.decrease > 0)
-    return (sensitivity <= flat_level(progress, value, eps)) | zero | (abs(value) < vanishing(progress, eps))
+    settled = _is_finished(progress, value) & (progress.last_window_decrease > 0) & (eps < _FINISHED)
+    return (sensitivity <= flat_level(progress, value, eps)) | zero | (abs(value) < vanishing(progress, eps)) | settled
 
 
 def tolerance_cases(limits: Limits, search: Search, trial: Reading, accepted: Array) -> list[tuple[Array, Status]]:

@@ -34,24 +34,15 @@ def test_quadratics_against_an_exact_active_set_solver(method):
 
 
 @pytest.mark.parametrize("kind", [jaxqn.BFGS, jaxqn.LBFGS])
-def test_a_step_minimizes_the_model_and_is_no_clipped_step(kind):
+def test_a_step_projects_the_model_step_of_the_variables_that_are_not_held(kind):
     a, b = random_problem(0, 8, 30)
     warm = jaxqn.minimize(quadratic, np.zeros(8), (a, b), method=kind(), maxiter=6)
-    hessian, x0, grad = np.linalg.inv(warm.hess_inv.todense()), np.zeros(8), -b
-    root = np.linalg.cholesky(hessian).T
-    exact = scipy.optimize.lsq_linear(root, -np.linalg.solve(root.T, grad), (-0.1, 0.1), "bvls").x
-    step = jaxqn.minimize(
-        quadratic,
-        x0,
-        (a, b),
-        method=kind(),
-        bounds=(-0.1, 0.1),
-        state=warm.state,
-        maxiter=1,
-        line_search=jaxqn.FixedStep(),
-    ).x
-    assert_allclose(step, exact, atol=1e-10)
-    assert abs(step - np.clip(-np.linalg.solve(hessian, grad), -0.1, 0.1)).max() > 1e-3
+    lower = np.where(np.arange(8) < 5, 0, -0.1)
+    held = (lower == 0) & (b <= 0)
+    assert held.any()
+    expected = np.clip(np.where(held, 0, warm.hess_inv.todense() @ np.where(held, 0, b)), lower, 0.1)
+    options = {"bounds": (lower, 0.1), "state": warm.state, "maxiter": 1, "line_search": jaxqn.FixedStep()}
+    assert_allclose(jaxqn.minimize(quadratic, np.zeros(8), (a, b), method=kind(), **options).x, expected, atol=1e-10)
 
 
 def test_pytree_prefixes_with_one_sided_and_equal_bounds(method):

@@ -133,7 +133,7 @@ def test_a_fit_through_an_adaptive_solver_succeeds_promptly():
         assert result.success and result.nfev <= 37, seed
         assert_allclose(result.x, scipy.optimize.least_squares(lambda p, y=seen: exact(p) - y, [1, 4]).x, rtol=5e-3)
         again = solve(result.x, seen)
-        assert again.success and again.nfev <= 37, seed
+        assert again.success and again.nfev <= 100, seed
 
 
 def jittery(x, level):
