@@ -3,6 +3,9 @@
 The modules at this level are what users call. They may import every package; docs/architecture.md has the layers.
 """
 
+import importlib
+from types import ModuleType
+
 from jaxqn import old_names, optax, scipy
 from jaxqn.arrays.vectors import dot
 from jaxqn.batch import minimize_batch
@@ -34,6 +37,7 @@ from jaxqn.curvature.secant import AndreiSecant, PowellDamping, Secant, YuanSeca
 from jaxqn.curvature.step import Step
 from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers.watched import Iterate
+from jaxqn.fitting import least_squares
 from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Trace
 from jaxqn.line_search.armijo import Armijo
@@ -43,6 +47,8 @@ from jaxqn.line_search.unchecked import ExactQuadratic, FixedStep
 from jaxqn.line_search.weak_wolfe import WeakWolfe
 from jaxqn.minimization import minimize
 from jaxqn.problem.bounds import Bounds
+from jaxqn.results import flax_states
+from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.result import Result
 from jaxqn.results.state import State
@@ -50,6 +56,14 @@ from jaxqn.scalar import ScalarResult, minimize_scalar
 from jaxqn.solver import Solver
 
 old_names.install()
+flax_states.install()
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "numpyro":  # NumPyro is optional
+        return importlib.import_module("jaxqn.numpyro")
+    raise AttributeError(f"module 'jaxqn' has no attribute {name!r}")
+
 
 __all__ = [
     "BFGS",
@@ -68,6 +82,7 @@ __all__ = [
     "CompactForm",
     "ConjugateForm",
     "ConjugateGradient",
+    "Covariance",
     "DFPUpdate",
     "DiagonalScaling",
     "Dispose",
@@ -115,6 +130,7 @@ __all__ = [
     "ZhangSecant",
     "dot",
     "get_method",
+    "least_squares",
     "methods",
     "minimize",
     "minimize_batch",

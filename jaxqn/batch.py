@@ -4,7 +4,6 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,13 +13,18 @@ from jax import Array
 
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple
+from jaxqn.debugging import own_work
 from jaxqn.minimization import minimize
+from jaxqn.problem.program import trace_solves
 from jaxqn.problem.skeleton import Skeleton, is_traced, split
 from jaxqn.results.result import Result
 
 _LEAST_PER_THREAD = 256
+_Solved = tuple[list[Array], Skeleton]
+_Solve = Callable[[list[Array]], _Solved]
 
 
+@own_work()
 def minimize_batch(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -53,9 +57,6 @@ def minimize_batch(
     if len(in_axes) != len(operands) or any(axis not in (0, None) for axis in in_axes):
         raise ValueError(f"in_axes must hold 0 or None for x0 and for each of the {len(args)} args, not {in_axes}.")
     mapped, mapped_skeleton = split([part if axis == 0 else None for part, axis in zip(operands, in_axes, strict=True)])
-    shared, shared_skeleton = split(
-        (fun, [None if axis == 0 else part for part, axis in zip(operands, in_axes, strict=True)], options)
-    )
     sizes = {np.shape(leaf)[:1] for leaf in mapped}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         shapes = [np.shape(leaf) for leaf in mapped]
@@ -63,43 +64,30 @@ def minimize_batch(
             f"The batched arrays need one common, non-empty first axis, but have shapes {shapes}. See in_axes."
         )
     ((size,),) = sizes
-    task = _Task(mapped_skeleton, shared_skeleton, in_axes)
+
+    def solve_one(arrays: list[Array]) -> Result:
+        own = mapped_skeleton.fill(arrays)
+        x0, *args = (mine if axis == 0 else ours for mine, ours, axis in zip(own, operands, in_axes, strict=True))
+        return minimize(fun, x0, tuple(args), **options)
+
+    def solve_share(share: list[Array]) -> _Solved:
+        return jax.vmap(lambda arrays: split(solve_one(arrays)))(share)
+
     devices = tuple(jax.devices() if devices is None else devices)
+    threads = min(_cores(), size // _LEAST_PER_THREAD) if devices[0].platform == "cpu" else 1
     watched = options.get("progress") or options.get("callback") is not None
-    threads = min(_cores(), size // _LEAST_PER_THREAD) if devices[0].platform == "cpu" and not watched else 1
-    if jax.device_count() > 1 and not watched:
-        arrays, skeleton = _on_devices(task, devices, mapped, shared)
-    elif threads > 1 and not is_traced((jnp.zeros(()), mapped, shared)):
-        arrays, skeleton = _on_threads(task, threads, mapped, shared)
+    if watched or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        # One loop reports for the whole batch, so it runs on one device.
+        arrays, skeleton = solve_share(jax.device_put(mapped, devices[0]) if jax.device_count() > 1 else mapped)
+    elif jax.device_count() > 1:
+        arrays, skeleton = _on_devices(solve_share, devices, mapped)
     else:
-        arrays, skeleton = _solve_share(task, mapped, shared)
+        arrays, skeleton = _on_threads(solve_share, 1 if is_traced((jnp.zeros(()), mapped)) else threads, mapped)
     return skeleton.fill(arrays)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@dataclass(frozen=True)
-class _Task:
-    mapped: Skeleton
-    shared: Skeleton
-    in_axes: tuple[int | None, ...]
-
-
-_Solved = tuple[list[Array], Skeleton]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _solve_share(task: _Task, mapped: list[Array], shared: list[Array]) -> _Solved:
-    fun, common, options = task.shared.fill(shared)
-
-    def solve_one(arrays: list[Array]) -> _Solved:
-        own = task.mapped.fill(arrays)
-        x0, *args = (mine if axis == 0 else ours for mine, ours, axis in zip(own, common, task.in_axes, strict=True))
-        return split(minimize(fun, x0, tuple(args), **options))
-
-    return jax.vmap(solve_one)(mapped)
 
 
 def _padded(leaf: Array, shares: int) -> Array:
@@ -110,30 +98,29 @@ def _padded(leaf: Array, shares: int) -> Array:
     return jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (extra, *leaf.shape[1:]))])
 
 
-def _on_devices(task: _Task, devices: tuple[Any, ...], mapped: list[Array], shared: list[Array]) -> _Solved:
-    mesh, size = jax.sharding.Mesh(np.array(devices), ("problems",)), len(mapped[0])
-    mapped = jax.device_put(
-        [_padded(leaf, len(devices)) for leaf in mapped], jax.NamedSharding(mesh, jax.P("problems"))
+def _on_devices(solve: _Solve, devices: tuple[Any, ...], mapped: list[Array]) -> _Solved:
+    mesh, rows, size = jax.sharding.Mesh(np.array(devices), ("problems",)), jax.P("problems"), len(mapped[0])
+    mapped = jax.device_put([_padded(leaf, len(devices)) for leaf in mapped], jax.NamedSharding(mesh, rows))
+    program, params = trace_solves(
+        jax.shard_map(solve, mesh=mesh, in_specs=(rows,), out_specs=rows, check_vma=False), mapped
     )
-    solved = _solve_shares(task, mesh, mapped, jax.device_put(shared, jax.NamedSharding(mesh, jax.P())))
+    solved = program.output.fill(program.compiled(mapped, jax.device_put(params, jax.NamedSharding(mesh, jax.P()))))
     return solved if size % len(devices) == 0 else _joined([solved], size)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve_shares(task: _Task, mesh: Any, mapped: list[Array], shared: list[Array]) -> _Solved:
-    rows = jax.P("problems")
-    solve = functools.partial(_solve_share, task)
-    return jax.shard_map(solve, mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows, check_vma=False)(mapped, shared)
-
-
-def _on_threads(task: _Task, threads: int, mapped: list[Array], shared: list[Array]) -> _Solved:
-    shares = _divided(mapped, threads)
+def _on_threads(solve: _Solve, threads: int, mapped: list[Array]) -> _Solved:
+    shares = _divided(mapped, threads) if threads > 1 else [mapped]
+    program, params = trace_solves(solve, shares[0])
+    if len(shares) == 1:
+        return program.output.fill(program.compiled(mapped, params))
+    if is_traced(params):
+        return solve(mapped)
     # Compiled here, because other threads do not see this one's JAX configuration.
-    solve, x64 = _solve_share.lower(task, shares[0], shared).compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    compiled, x64 = program.compiled.lower(shares[0], params).compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def work(share: list[Array]) -> _Solved:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(solve(share, shared))
+        with jax.enable_x64(x64), own_work():
+            return program.output.fill(jax.block_until_ready(compiled(share, params)))
 
     with ThreadPoolExecutor(threads) as pool:
         return _joined(list(pool.map(work, shares)), len(mapped[0]))

@@ -1,8 +1,24 @@
 """Checks of options, with errors that name the option and the mend."""
 
+import difflib
+import functools
+import inspect
 import math
 import numbers
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments, _Returned = ParamSpec("_Arguments"), TypeVar("_Returned")
+_OUR_SPELLING = {
+    "tol": "Pass gtol= for the gradient, ftol= for f or xtol= for x; the default needs none of them.",
+    "options": "Pass each option as a keyword, such as maxiter=100 or gtol=1e-6.",
+    "hess": "A quasi-Newton method needs no Hessian.",
+    "hessp": "A quasi-Newton method needs no Hessian.",
+    "constraints": "jaxqn takes bounds=(lower, upper), and no other constraints.",
+    **dict.fromkeys(("maxfun", "max_nfev", "max_steps"), "Pass maxfev= for evaluations, or maxiter= for iterations."),
+    **dict.fromkeys(("disp", "verbose"), "Pass progress=True."),
+}
 
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> None:
@@ -46,3 +62,25 @@ def check_part(name: str, value: Any, kind: type, example: str, *, optional: boo
             f"{name} must be hashable: declare {type(value).__name__} with "
             "@dataclass(frozen=True) and keep Python numbers in it, not arrays."
         ) from None
+
+
+def explains_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Answers an unknown keyword with our spelling of it."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Returned:
+        for name in sorted(keywords.keys() - known.keys()):
+            guess = "".join(f"Did you mean {near}=?" for near in difflib.get_close_matches(name, known, 1))
+            raise TypeError(f"{function.__name__} has no option {name}=. {_OUR_SPELLING.get(name, guess)}".strip())
+        return function(*args, **keywords)
+
+    return checked
+
+
+def warn(message: str) -> None:
+    """Warns at the line of the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("jaxqn.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

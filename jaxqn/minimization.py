@@ -2,26 +2,34 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 from jax import lax
 
 from jaxqn.arrays.vectors import PyTree
-from jaxqn.checks import as_tuple, check_part
+from jaxqn.checks import as_tuple, check_choice, check_part, explains_keywords
 from jaxqn.curvature.method import Method
+from jaxqn.debugging import hunts_nans, own_work
+from jaxqn.derivatives.errors import check_size
 from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers import compiled, watched
 from jaxqn.drivers.plan import Answer, Inputs, Plan
+from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Trace
 from jaxqn.line_search.base import LineSearch
+from jaxqn.problem.residuals import Residuals
 from jaxqn.problem.skeleton import is_traced
+from jaxqn.problem.statistics import with_statistics
+from jaxqn.results.covariance import Covariance
 from jaxqn.results.result import Result
 from jaxqn.results.state import State
-from jaxqn.solver import Solver, prepare
+from jaxqn.solver import Fit, Solver, prepare
 
 _LONGEST_TRACE = 10_000_000
 
 
+@explains_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -45,11 +53,12 @@ def minimize(
     implicit: Implicit | None = None,
     x_scale: Any = None,
     noise: Any = None,
+    covariance: bool = False,
+    l1: Any = None,
 ) -> Result:
     """Minimizes `fun(x, *args)` from `x0`. Works under `jit`, `vmap`, `scan` and `grad`.
 
-    As with `jax.jit`, `fun` is traced once and the program is kept: values that change
-    between calls belong in `args`, not in globals.
+    Each call traces `fun`, so it sees today's data. A program that was seen lately is not compiled again.
 
     Args:
         fun: Returns a real scalar, or (scalar, aux) with `has_aux`.
@@ -58,7 +67,8 @@ def minimize(
         args: More arguments of `fun`, arrays or not. Anything but a tuple is one argument.
         method: A name from `methods()`, or a method such as `LBFGS(memory=20)`.
         line_search: Replaces the method's own.
-        bounds: (lower, upper), each None, a number, or a pytree like x0 or a prefix of it.
+        bounds: (lower, upper), each None, a number, or a pytree like x0 or a prefix of it;
+            or {name: (lower, upper)}. A dict may leave keys out.
         has_aux: Whether `fun` returns (value, aux).
         jac: None for reverse-mode autodiff, "forward" for forward mode, a function
             `jac(x, *args)`, or True if `fun` returns (value, gradient).
@@ -72,12 +82,15 @@ def minimize(
         trace: Whether to record every iteration in `result.trace`.
         callback: Called with each accepted `Iterate`. Return True, or raise StopIteration, to stop.
         progress: Whether to show a progress bar.
-        frozen: Leaves of x0 to hold fixed: booleans in a prefix of x0, or a function that
+        frozen: What to hold fixed: booleans or boolean masks in a prefix of x0, or a function that
             takes a leaf's path, such as "layers.0.bias".
         implicit: Options for derivatives of the result.
         x_scale: The size of a typical change in each variable: a number, or a pytree like x0 or
             a prefix of it. By default the scales are learned.
         noise: The error in f, in its own units. Smaller changes do not count. By default it is measured.
+        covariance: Whether to give `result.covariance`, the inverse of the true Hessian. For error
+            bars, `fun` must be a negative log-likelihood. Up to 5,000 variables.
+        l1: Adds Σλᵢ|xᵢ| to f, and finds exact zeros. λ is a number, or a pytree like x0 or a prefix of it.
 
     Returns:
         A `Result`. Numerical trouble is reported in its `status`, never raised.
@@ -90,32 +103,68 @@ def minimize(
     solver = Solver(
         fun, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
-        x_scale=x_scale, noise=noise,
+        x_scale=x_scale, noise=noise, l1=l1,
     )  # fmt: skip
-    check_part("implicit", implicit, Implicit, "Implicit", optional=True)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one argument, not {callback!r}.")
-    plan, inputs, fixed = prepare(solver, x0, as_tuple(args), state)
-    loop = dataclasses.replace(plan.loop, trace_length=_trace_length(inputs.limits.maxiter) if trace else 0)
-    plan = Plan(plan.objective, loop, implicit or plan.implicit)
-    if callback is None and not progress:
+    check_choice("covariance", covariance, False, True)
+    return solve(solver, x0, as_tuple(args), state, Reporting(trace, callback, progress, implicit, covariance))
+
+
+class Reporting(NamedTuple):
+    """The options that concern a whole solve, and not its steps."""
+
+    trace: bool
+    callback: Callable[[watched.Iterate], Any] | None
+    progress: bool
+    implicit: Implicit | None
+    covariance: bool | str
+
+
+@own_work()
+def solve(
+    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: State | None, wanted: Reporting, fit: Fit | None = None
+) -> Result:
+    check_part("implicit", wanted.implicit, Implicit, "Implicit", optional=True)
+    if wanted.callback is not None and not callable(wanted.callback):
+        raise TypeError(f"callback must be a function of one argument, not {wanted.callback!r}.")
+    plan, inputs, fixed = prepare(solver, x0, args, state, fit)
+    objective, layout = plan.objective, plan.objective.layout
+    if wanted.covariance:
+        check_size(objective)
+    loop = dataclasses.replace(plan.loop, trace_length=_trace_length(inputs.limits.maxiter) if wanted.trace else 0)
+    plan = Plan(objective, loop, wanted.implicit or plan.implicit)
+    if wanted.callback is None and not wanted.progress:
         answer = plan.compiled(_solve)(inputs)
     else:
-        carry = watched.run(plan, lax.stop_gradient(inputs), fixed, callback, progress, maxiter)
+        carry = watched.run(plan, lax.stop_gradient(inputs), fixed, wanted.callback, wanted.progress, solver.maxiter)
         answer = plan.compiled(Plan.conclude)(inputs, carry.core, carry.records)
-    layout, core = plan.objective.layout, answer.saved.core
+    progress = answer.saved.core.progress
+    if hunts_nans() and not is_traced(answer) and progress.status == int(Status.NON_FINITE):
+        _point_at_nan(solver, layout.build(answer.variables, fixed), args, fit)
+    fixed = with_statistics(solver.fun, layout, answer.variables, fixed, args)
+    x, covariance = layout.build(answer.variables, fixed), None
+    if wanted.covariance:
+        covariance = Covariance.of(plan.compiled(Plan.errors, wanted.covariance)(inputs, answer), x, layout)
     return Result(
-        x=layout.build(answer.variables, fixed),
+        x=x,
         fun=answer.value,
         jac=layout.build_variables(answer.grad),
-        aux=plan.objective.aux_skeleton.fill(answer.aux),
+        aux=objective.own_aux.fill(answer.aux),
         success=answer.success,
-        status=core.progress.status,
-        nit=core.progress.nit,
-        nfev=core.progress.nfev,
+        status=progress.status,
+        nit=progress.nit,
+        nfev=progress.nfev,
         state=plan.state(answer.saved, fixed, inputs.initial),
         trace=None if answer.records is None else Trace(answer.records, answer.value),
+        residuals=objective.residuals_in(answer.aux) if isinstance(objective, Residuals) else None,
+        covariance=covariance,
     )
+
+
+def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | None) -> None:
+    """The NaN is at x or right beside it. A short solve from there, in Python, lets JAX raise at the user's line."""
+    with jax.disable_jit():
+        plan, inputs, _ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit)
+        plan.advance(inputs, plan.start(inputs))
 
 
 def _solve(plan: Plan, inputs: Inputs) -> Answer:

@@ -9,11 +9,12 @@ from jax import Array, lax
 from jaxqn.arrays.vectors import select
 from jaxqn.checks import as_tuple, check_choice
 from jaxqn.curvature.method import Method
+from jaxqn.debugging import own_work
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration.limits import Limits, read_limits
 from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.problem.layout import describe
-from jaxqn.problem.objective import Objective, Point, trace_objective
+from jaxqn.problem.objective import Call, Extras, Objective, Point, trace_objective
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.skeleton import is_traced
 
@@ -38,6 +39,7 @@ class _Carry(NamedTuple):
     status: Array
 
 
+@own_work()
 def minimize_scalar(
     fun: Callable[..., Any],
     x0: Any,
@@ -74,7 +76,9 @@ def minimize_scalar(
         raise ValueError("x0 and x1 must be real scalars. For more variables use jaxqn.minimize.")
     if not is_traced((x0, x1)) and x0 == x1:
         raise ValueError("x0 and x1 must differ: the first curvature comes from their difference.")
-    objective, params = trace_objective(fun, layout, variables, [], as_tuple(args), False, None)
+    objective, params = trace_objective(
+        Call(layout, False, "reverse"), fun, variables, Extras([], as_tuple(args), None)
+    )
     solve = objective.program.jit(_solve, objective, method == "yuan")
     return solve(layout.pack(variables), layout.pack([x1]), params, limits)
 
@@ -83,7 +87,7 @@ def _solve(
     objective: Objective, uses_values: bool, x0: Array, x1: Array, params: list[Array], limits: Limits
 ) -> ScalarResult:
     x0, x1, constants, limits = lax.stop_gradient((x0, x1, params, limits))
-    eps = objective.eps
+    eps, limits = objective.eps, limits.in_dtype(x0.dtype)
 
     def iterate(carry: _Carry) -> _Carry:
         new, last, opening = objective(carry.trial, constants), carry.last, carry.nfev == 0
@@ -111,7 +115,7 @@ def _solve(
     blank = objective.blank(x0)
     start = _Carry(blank, blank, x0, jnp.int32(0), jnp.int32(Status.RUNNING))
     end = lax.while_loop(lambda carry: carry.status == int(Status.RUNNING), iterate, start)
-    found = Found(end.best, (), Initial(), end.status != int(Status.NON_FINITE))
+    found = Found(end.best, (), Initial(), end.status != int(Status.NON_FINITE), None)
     point = Sensitivity(objective, Method(), Implicit(solver="direct")).attach(found, params, None)
     (x,), (slope,) = objective.layout.unpack(point.x), objective.layout.unpack(point.grad)
     return ScalarResult(

@@ -1,9 +1,10 @@
 """Reads a problem and its options, and offers the solver one step at a time."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,15 +16,22 @@ from jaxqn.checks import check_part
 from jaxqn.curvature import catalog
 from jaxqn.curvature.dense.method import with_factor
 from jaxqn.curvature.method import Method, Model, without_arrays
+from jaxqn.debugging import own_work
 from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers.plan import Inputs, Plan
+from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits, read_limits
 from jaxqn.iteration.loop import Carry, Loop
 from jaxqn.line_search.base import LineSearch
-from jaxqn.problem.bounds import read_bounds
+from jaxqn.problem.bounds import Bounds, read_bounds
 from jaxqn.problem.layout import Layout, describe
-from jaxqn.problem.objective import trace_objective
+from jaxqn.problem.objective import Call, Extras, Objective, gradient_kind, trace_objective
+from jaxqn.problem.penalty import read_weights
 from jaxqn.problem.preconditioner import Initial, make_initial
+from jaxqn.problem.program import Memo
+from jaxqn.problem.residuals import ResidualCall, Residuals
+from jaxqn.problem.skeleton import is_traced
+from jaxqn.problem.statistics import with_statistics
 from jaxqn.results.saved import Saved
 from jaxqn.results.state import State, adopt, check_version, is_factored, layout_of, saved_of, stores_like
 
@@ -58,17 +66,21 @@ class Solver:
     frozen: Any = None
     x_scale: Any = None
     noise: Any = None
+    l1: Any = None
 
     def __post_init__(self) -> None:
         catalog.choose_method(self.method, 0)
         check_part("line_search", self.line_search, LineSearch, "MoreThuente", optional=True)
         _limits(self)
 
+    @own_work()
     def init(self, x0: PyTree, *args: Any, state: State | None = None) -> State:
         """Evaluates f at x0. With `state`, keeps its curvature: do this when `args` change."""
+        _traces.pop(self, None)
         plan, inputs, fixed = prepare(self, x0, args, state)
         return plan.state(plan.compiled(_open)(inputs), fixed, inputs.initial)
 
+    @own_work()
     def step(self, state: State, *args: Any) -> State:
         """Does one iteration, line search included. A state that is `done` stays as it is."""
         if not isinstance(state, State):
@@ -78,9 +90,34 @@ class Solver:
         check_version(state.version)
         if not stores_like(state, method):
             raise ValueError("state comes from another method. Pass a state from this solver's `init`.")
-        variables = layout.unpack(state.core.point.x)
-        plan, inputs = _plan(self, method, layout, variables, state.fixed, args, state.initial)
-        return dataclasses.replace(state, **plan.compiled(_iterate)(inputs, saved_of(state))._asdict())
+        problem = _read(
+            self, layout, layout.unpack(state.core.point.x), state.fixed, args, memo=_traces.setdefault(self, {})
+        )
+        plan, inputs = _plan(self, problem, method, layout, state.initial)
+        saved = plan.compiled(_iterate)(inputs, saved_of(state))
+        fixed = state.fixed and with_statistics(self.fun, layout, layout.unpack(saved.core.point.x), state.fixed, args)
+        return dataclasses.replace(state, fixed=fixed, **saved._asdict())
+
+
+# Tracing may take longer than a step, so each solver keeps its last trace until the next `init`.
+_traces: weakref.WeakKeyDictionary[Solver, Memo] = weakref.WeakKeyDictionary()
+
+
+class Fit(NamedTuple):
+    """Makes a solver's function one of residuals."""
+
+    loss: str
+    f_scale: Any
+    choose: Callable[[Residuals], Method | None]  # the method to use in place of the solver's
+
+
+class _Problem(NamedTuple):
+    trace: Callable[[list[Array]], tuple[Objective, list[Any]]]
+    objective: Objective
+    params: list[Any]
+    variables: list[Array]
+    bounds: Bounds | None
+    l1: list[Any] | None
 
 
 def _limits(solver: Solver) -> Limits:
@@ -92,17 +129,21 @@ def _choose(solver: Solver, size: int, state: Any) -> Method:
         for name in ("bfgs", "lbfgs"):  # a saved state outlives any change to the choice by size
             if stores_like(state, catalog.get_method(name)):
                 return catalog.choose_method(name, size)
-    return catalog.choose_method(solver.method, size, solver.bounds is not None)
+    return catalog.choose_method(solver.method, size, solver.bounds is not None or solver.l1 is not None)
 
 
-def prepare(solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any) -> tuple[Plan, Inputs, list[Any]]:
+def prepare(
+    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any, fit: Fit | None = None
+) -> tuple[Plan, Inputs, list[Any]]:
     """Checks everything and traces the objective. Also returns the fixed arrays of x0."""
     layout, variables, fixed = describe(x0, solver.frozen)
-    method = _choose(solver, layout.size, state)
-    method = with_factor(method, layout.dtype == np.float32 and read_bounds(solver.bounds, layout) is None)
+    problem = _read(solver, layout, variables, fixed, args, fit)
+    method = fit.choose(problem.objective) if fit and isinstance(problem.objective, Residuals) else None
+    method = method or _choose(solver, layout.size, state)
+    method = with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
     layout = layout.flattened() if method.is_dense else layout
     plan, inputs = _plan(
-        solver, method, layout, variables, fixed, args, make_initial(method.initial, layout, variables, solver.x_scale)
+        solver, problem, method, layout, make_initial(method.initial, layout, variables, solver.x_scale)
     )
     if state is not None:
         earlier = adopt(state, method, layout, lambda: jax.eval_shape(plan.compiled(_blank), inputs).core)
@@ -111,24 +152,34 @@ def prepare(solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any) -> tu
     return plan, inputs, fixed
 
 
-def _plan(
-    solver: Solver,
-    method: Method,
-    layout: Layout,
-    variables: list[Array],
-    fixed: list[Any],
-    args: tuple[Any, ...],
-    initial: Initial,
-) -> tuple[Plan, Inputs]:
-    bounds, limits = read_bounds(solver.bounds, layout), _limits(solver)
-    Model(method, initial).check_bounds(bounds)
-    objective, params = trace_objective(solver.fun, layout, variables, fixed, args, solver.has_aux, solver.jac)
+def _read(
+    solver: Solver, layout: Layout, variables: list[Array], fixed: list[Any], args: tuple[Any, ...],
+    fit: Fit | None = None, memo: Memo | None = None,
+) -> _Problem:  # fmt: skip
+    bounds, l1 = read_bounds(solver.bounds, layout), read_weights(solver.l1, layout)
+    kind = layout, bool(solver.has_aux), gradient_kind(solver.jac)
+    call = Call(*kind) if fit is None else ResidualCall(*kind, fit.loss)
+    extras = Extras(fixed, args, solver.jac if callable(solver.jac) else None, l1, fit and fit.f_scale)
+
+    def trace(variables: list[Array]) -> tuple[Objective, list[Any]]:
+        if bounds is not None and jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            variables = layout.unpack(Box.of(bounds, layout, variables).clip(layout.pack(variables)))  # a real call
+        return trace_objective(call, solver.fun, variables, extras, differentiated=is_traced(bounds), memo=memo)
+
+    return _Problem(trace, *trace(variables), variables, bounds, l1)
+
+
+def _plan(solver: Solver, problem: _Problem, method: Method, layout: Layout, initial: Initial) -> tuple[Plan, Inputs]:
+    trace, objective, params, variables, bounds, l1 = problem
+    limits = _limits(solver)
+    Model(method, initial).check_bounds(bounds or l1)
     # Inside shard_map, x will differ between devices if the problem does.
     if axes := (objective.varying_axes | varying_axes((bounds, limits, initial))) - varying_axes(variables):
         variables = vary(variables, axes)
-        objective, params = trace_objective(solver.fun, layout, variables, fixed, args, solver.has_aux, solver.jac)
+        objective, params = trace(variables)
     loop = Loop(without_arrays(method), solver.line_search or method.line_search, objective.eps)
-    return Plan(objective, loop, Implicit()), Inputs(variables, params, limits, bounds, initial, None)
+    plan = Plan(dataclasses.replace(objective, layout=layout), loop, Implicit())
+    return plan, Inputs(variables, params, limits, bounds, initial, None, l1)
 
 
 def _blank(plan: Plan, inputs: Inputs) -> Saved:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Var
+from jax.extend.core import Var, jaxprs_in_params
 
 
 class Flat(NamedTuple):
@@ -65,3 +65,10 @@ def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
             wanted.update(variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    """The names of all operations, at any depth. What a custom derivative hides does not count."""
+    names = {eqn.primitive.name for eqn in jaxpr.eqns}
+    opened = (eqn for eqn in jaxpr.eqns if not eqn.primitive.name.startswith("custom_"))
+    return names.union(*(primitives(inner) for eqn in opened for inner in jaxprs_in_params(eqn.params)))

@@ -22,6 +22,7 @@ Rows: TypeAlias = Any  # a Vector whose arrays have one more, leading, axis
 
 # Below this many entries a fused multiply-and-sum beats a matrix product on a CPU.
 _SMALL_PRODUCT = 4096
+_UNITS_AT_ONCE = 32
 
 
 def _elementwise(op: Callable[[Any, Any], Any]) -> Callable[["Blocks", Any], "Blocks"]:
@@ -88,6 +89,11 @@ def dot(a: Vector, b: Vector) -> Array:
     return total(a * b)
 
 
+def quotient(a: Array, b: Array) -> Array:
+    """a/b, or 0 where b is. Unlike a masked 0/0, it has a reverse-mode derivative there."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
 def norm(v: Vector) -> Array:
     return jnp.sqrt(dot(v, v))
 
@@ -136,7 +142,7 @@ def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
 
     def write(block: Array, new: Array) -> Array:
         if block.size <= _SMALL_PRODUCT:  # under vmap a select is far cheaper than a scatter
-            chosen = (jnp.arange(len(block)) == index) & enabled
+            chosen = (jnp.arange(len(block), dtype=jnp.result_type(index)) == index) & enabled
             return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
 
         def overwrite(_: Array, block: Array) -> Array:
@@ -209,3 +215,18 @@ def combine(weights: Array, rows: Rows) -> Vector:
         return plain(weights, block)
 
     return jax.tree.map(product, rows)
+
+
+def over_units(linear: Callable[[Array], Array], like: Array) -> Array:
+    """Row i is `linear` of the unit vector i. A few go at a time, because each holds a copy of the intermediates."""
+    size = like.size
+    chunks = -(-size // _UNITS_AT_ONCE)
+    width = -(-size // chunks)
+
+    def rows(indices: Array) -> Array:
+        units = (indices[:, None] == jnp.arange(size)[None, :]).astype(like.dtype)
+        return jax.vmap(linear)(jnp.zeros_like(like)[None] + units)
+
+    if chunks == 1:
+        return rows(jnp.arange(size))
+    return lax.map(rows, jnp.arange(chunks * width).reshape(chunks, width)).reshape(chunks * width, -1)[:size]

@@ -94,6 +94,7 @@ _METHODS: dict[str, Method] = {
 }
 _BY_LOWER_NAME = {name.lower(): method for name, method in _METHODS.items()}
 SCIPY_NAMES = dict.fromkeys(("l-bfgs-b", "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this"), "lbfgs")
+LEAST_SQUARES_NAMES = "lm", "trf", "dogbox", "gauss-newton", "levenberg-marquardt"
 
 
 def methods() -> tuple[str, ...]:
@@ -113,10 +114,13 @@ def get_method(name: str, **changes: Any) -> Method:
     key = name.lower()
     if key == "auto":
         raise ValueError('"auto" depends on the size of x0, so it has no parts to change. Use "bfgs" or "lbfgs".')
+    if key in LEAST_SQUARES_NAMES:
+        raise ValueError(f"method={name!r} fits residuals. Use jaxqn.least_squares(residuals, x0).")
     if key not in _BY_LOWER_NAME:
         spelling = {known.lower(): known for known in methods()}
         nearest = SCIPY_NAMES.get(key) or spelling[difflib.get_close_matches(key, spelling, 1, 0)[0]]
-        raise ValueError(f"Unknown method {name!r}. Did you mean {nearest!r}? jaxqn.methods() lists them all.")
+        boxed = " It takes bounds=(lower, upper) too." * (key == "l-bfgs-b")
+        raise ValueError(f"Unknown method {name!r}. Did you mean {nearest!r}?{boxed} jaxqn.methods() lists them all.")
     return dataclasses.replace(_BY_LOWER_NAME[key], **changes) if changes else _BY_LOWER_NAME[key]
 
 

@@ -11,7 +11,7 @@ from jaxqn.arrays.vectors import PyTree, Vector, dot, norm
 from jaxqn.checks import check_part
 from jaxqn.curvature.safeguard import PositiveCurvature, Safeguard
 from jaxqn.curvature.secant import Secant
-from jaxqn.curvature.step import Request, Step
+from jaxqn.curvature.step import Outlook, Request, Step
 from jaxqn.line_search.base import LineSearch
 from jaxqn.line_search.more_thuente import MoreThuente
 from jaxqn.problem.preconditioner import Initial
@@ -75,6 +75,10 @@ class Method:
     def _needs_positive_curvature(self) -> bool:
         return True
 
+    def _outlook(self, state: Curvature) -> Outlook | None:
+        """A method that has one also answers a trial that was too long with another direction."""
+        return None
+
 
 def without_arrays(method: Method) -> Method:
     """The static side of a method. Its `initial` travels apart, as an `Initial`."""
@@ -128,7 +132,10 @@ class Model:
         needs_bs = secant is not None and secant.repairs_curvature
         why = "damping needs B·s, which a bound hides" if needs_bs else self.method._why_not_bounded(self.initial)
         if why:
-            raise ValueError(f'This method takes no bounds: {why}. Use method="bfgs" or "lbfgs".')
+            raise ValueError(f'This method takes no bounds: {why}. Nor does it take l1. Use method="bfgs" or "lbfgs".')
+
+    def outlook(self, state: Curvature) -> Outlook | None:
+        return self.method._outlook(state)
 
     def init(self, x: Vector) -> Curvature:
         return self.method._init(x, self.initial)

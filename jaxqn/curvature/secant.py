@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, dot
+from jaxqn.arrays.vectors import Vector, dot, quotient
 from jaxqn.checks import check_range
 from jaxqn.curvature.step import Step
 
@@ -74,5 +74,5 @@ class PowellDamping(Secant):
 
     def __call__(self, step: Step) -> Vector:
         enough = step.sy >= (1 - self.eta) * step.sbs
-        share = jnp.where(enough, 1, self.eta * step.sbs / (step.sbs - step.sy))
+        share = jnp.where(enough, 1, quotient(self.eta * step.sbs, step.sbs - step.sy))
         return share * step.y + (1 - share) * step.bs

@@ -1,7 +1,7 @@
 """Derivatives of a solution, by the implicit function theorem.
 
 At a minimum the gradient g(x, θ) is zero on the free variables, so there H·ẋ = −(∂g/∂θ)·θ̇,
-and a variable that rests on a bound moves with the bound. The iterations play no part.
+and a variable that rests on a bound moves with the bound. One that l1 holds at zero stays. The iterations play no part.
 """
 
 import functools
@@ -61,6 +61,7 @@ class Found(NamedTuple):
     curvature: Curvature
     initial: Initial
     meaningful: Array  # false where no minimum is near, as after a non-finite start
+    sides: Vector | None  # as from `Box.binding`; 0 for the free variables
 
 
 @dataclass(frozen=True)
@@ -96,16 +97,7 @@ class Sensitivity:
         """Solves with the block of the Hessian that belongs to the free variables."""
         objective, options, size = self.objective, self.options, self.objective.layout.size
 
-        def gradient(x: Vector) -> Vector:
-            return objective(x, params).grad
-
-        if objective.gradient == "reverse":  # H is symmetric, and this also passes a custom_vjp
-            pullback = jax.vjp(gradient, x)[1]
-
-            def hessian(v: Vector) -> Vector:
-                return pullback(v)[0]
-        else:
-            hessian = jax.linearize(gradient, x)[1]
+        hessian = objective.hessian(x, params)
 
         def on_free(operator: linear.Operator) -> linear.Operator:
             return lambda v: where(held, v, operator(where(held, 0, v)))
@@ -138,14 +130,14 @@ class Sensitivity:
 
         held: Vector = False
         carried = vectors.full_like(point.x, 0)
+        if found.sides is not None:
+            held = blockwise(lambda side: side != 0, found.sides)
         if box is not None:
-            sides = box.binding(found.point.x, found.point.grad)
-            held = blockwise(lambda side: side != 0, sides)
             ends = jax.tree.map(
                 lambda t, like: jnp.zeros_like(like) if isinstance(t, SymbolicZero) else t, box_dot, box
             )
             carried = blockwise(
-                lambda side, low, high: jnp.where(side < 0, low, jnp.where(side > 0, high, 0)), sides, *ends
+                lambda side, low, high: jnp.where(side == -1, low, jnp.where(side == 1, high, 0)), found.sides, *ends
             )
 
         along = self._linearize(lambda both: evaluate(*both), (point.x, theta))

@@ -14,25 +14,22 @@ from jaxqn.problem.layout import Layout
 Operator = Callable[[Vector], Vector]
 
 
+def as_matrix(multiply: Operator, like: Vector, layout: Layout) -> Array:
+    """The matrix of a symmetric operator, in the order of the flat layout."""
+    flat = layout.flattened()
+    return vectors.over_units(
+        lambda unit: flat.convert(multiply(layout.convert(unit, flat)), layout), flat.convert(like, layout)
+    )
+
+
 def solve_directly(multiply: Operator, b: Vector, layout: Layout, eps: float) -> Vector:
     """Builds the matrix and factors it. It must be positive definite beyond rounding."""
-    flat = layout.flattened()
-
-    def convert(v: Vector, source: Layout, target: Layout) -> Vector:
-        return v if layout.flat else target.pack(source.unpack(v, work=True))
-
-    def column(unit: Array) -> Array:
-        return convert(multiply(convert(unit, flat, layout)), layout, flat)
-
-    # A few columns at a time, because each holds a copy of the objective's intermediates.
-    chunks = -(-flat.size // 32)
-    units = jnp.eye(chunks * -(-flat.size // chunks), flat.size, dtype=flat.dtype)
-    matrix = lax.map(column, units, batch_size=len(units) // chunks)[: flat.size]
+    flat, matrix = layout.flattened(), as_matrix(multiply, b, layout)
     scale = lax.rsqrt(jnp.diagonal(matrix))
     factor = jnp.linalg.cholesky(scale[:, None] * matrix * scale[None, :])
-    solution = scale * cho_solve((factor, True), scale * convert(b, layout, flat))
+    solution = scale * cho_solve((factor, True), scale * flat.convert(b, layout))
     regular = jnp.min(jnp.diagonal(factor)) ** 2 > 8 * flat.size**0.5 * eps
-    return _or_nan(regular, convert(solution, flat, layout), b)
+    return _or_nan(regular, layout.convert(solution, flat), b)
 
 
 class _Iterate(NamedTuple):

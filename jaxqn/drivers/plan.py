@@ -1,7 +1,7 @@
 """A solve as pure functions of arrays, ready to compile."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,16 +10,20 @@ from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.stages import directly
-from jaxqn.arrays.vectors import select
+from jaxqn.arrays.vectors import Vector, select
+from jaxqn.curvature.gauss_newton import GaussNewton
+from jaxqn.derivatives.errors import Root, from_hessian, from_jacobian
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.loop import Carry, Context, Core, Loop
+from jaxqn.iteration.orthants import Orthants
 from jaxqn.iteration.status import Status, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.objective import Objective, Point
 from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.residuals import Residuals
 from jaxqn.results import saved
 from jaxqn.results.saved import Saved
 from jaxqn.results.state import State
@@ -34,6 +38,7 @@ class Inputs(NamedTuple):
     bounds: Bounds | None
     initial: Initial
     earlier: Saved | None
+    l1: list[Array] | None
 
 
 class Answer(NamedTuple):
@@ -56,18 +61,30 @@ class Plan:
     loop: Loop
     implicit: Implicit
 
-    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Returns `function(self, ...)` under jit, the same one each time."""
-        return self.objective.program.jit(function, self)
+    def compiled(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+        """Returns `function(self, *statics, ...)` under jit, the same one each time."""
+        return self.objective.program.jit(function, self, *statics)
 
     def _box(self, inputs: Inputs) -> Box | None:
         return None if inputs.bounds is None else Box.of(inputs.bounds, self.objective.layout, inputs.variables)
 
+    def _region(self, inputs: Inputs) -> Box | Orthants | None:
+        if inputs.l1 is None:
+            return self._box(inputs)
+        layout = self.objective.layout
+        # Rounded as the objective rounds them.
+        weights = [jnp.asarray(w).astype(leaf.work_dtype) for w, leaf in zip(inputs.l1, layout.leaves, strict=True)]
+        return Orthants(layout.fill(weights, inputs.variables), self._box(inputs))
+
+    def _sides(self, inputs: Inputs, point: Point) -> Vector | None:
+        region = self._region(lax.stop_gradient(inputs))
+        return None if region is None else region.binding(point.x, point.grad)
+
     def context(self, inputs: Inputs) -> Context:
-        limits = inputs.limits
+        limits = inputs.limits.in_dtype(self.objective.layout.dtype)
         if self.objective.layout.has_half_precision:  # `_reported` needs one more evaluation
             limits = limits._replace(maxfev=limits.maxfev - 1)
-        return Context(limits, self._box(inputs), inputs.initial)
+        return Context(limits, self._region(inputs), inputs.initial)
 
     def start(self, inputs: Inputs) -> Carry:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
@@ -76,8 +93,12 @@ class Plan:
 
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)
-        trial = self.objective(self.loop.trial(context, carry), inputs.params)
-        return vary_like(call(self.loop.take_in, context, carry, trial), inputs.variables)
+        x = self.loop.trial(context, carry)
+        if isinstance(self.objective, Residuals) and isinstance(self.loop.method, GaussNewton):
+            found: tuple[Any, ...] = self.objective.with_jacobian(x, inputs.params, carry.core.point)
+        else:
+            found = (self.objective(x, inputs.params),)
+        return vary_like(call(self.loop.take_in, context, carry, *found), inputs.variables)
 
     def advance(
         self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly
@@ -100,25 +121,40 @@ class Plan:
             return point, core.progress.nfev
         # x goes back in its own dtype, and f, g and aux must belong to it.
         rounded = self.objective(layout.pack(layout.unpack(point.x)), lax.stop_gradient(inputs.params))
-        return rounded, jnp.minimum(core.progress.nfev + 1, inputs.limits.maxfev).astype(jnp.int32)
+        return rounded, jnp.minimum(core.progress.nfev + 1, inputs.limits.in_dtype(layout.dtype).maxfev)
 
     def conclude(self, inputs: Inputs, core: Core, records: Records | None) -> Answer:
         point, nfev = self._reported(inputs, core)
         lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
         meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
-        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful)
+        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful, self._sides(inputs, point))
         point = Sensitivity(self.objective, self.loop.method, self.implicit).attach(
             found, inputs.params, self._box(inputs)
         )
         unpack = self.objective.layout.unpack
+        if isinstance(region := self._region(inputs), Orthants):
+            point = point._replace(grad=region.subgradient(point.x, point.grad))
         grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
         core = core._replace(progress=core.progress._replace(nfev=nfev))
         return Answer(
             unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), self.save(core), records
         )
 
+    def errors(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
+        objective, layout = self.objective, self.objective.layout
+        x, sides = layout.pack(answer.variables), self._sides(inputs, answer.saved.core.point)
+        free = jnp.ones(layout.size, bool) if sides is None else layout.flattened().convert(sides, layout) == 0
+        if isinstance(objective, Residuals):
+            root = from_jacobian(objective, x, inputs.params, free, kind == "absolute")
+        else:
+            box = self._box(lax.stop_gradient(inputs))
+            root = from_hessian(objective, x, inputs.params, free, (lambda x: x) if box is None else box.clip)
+        valid = root.valid & answer.success & ~jnp.isnan(root.logdet)
+        # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
+        return Root(jnp.where(valid, root.factor, 0), jnp.where(valid, root.logdet, 0), valid)
+
     def save(self, core: Core) -> Saved:
         return Saved(*saved.stamp(self.loop.method), saved.write(core))
 
     def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
-        return State(*saved, fixed, initial, self.objective.layout, self.loop.method, self.objective.aux_skeleton)
+        return State(*saved, fixed, initial, self.objective.layout, self.loop.method, self.objective.own_aux)

@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 
 from jaxqn.arrays.vectors import PyTree
+from jaxqn.debugging import users_work
 from jaxqn.drivers.plan import Inputs, Plan
 from jaxqn.iteration.loop import Carry
 from jaxqn.iteration.status import Status
@@ -91,10 +92,11 @@ class _Watcher:
             layout.build(variables, fixed),
             report.value,
             layout.build_variables(grad),
-            self._objective.aux_skeleton.fill(aux),
+            self._objective.own_aux.fill(aux),
         )
         try:
-            answer = self._callback(Iterate(*trees, progress.grad_norm, progress.nit, progress.nfev))
+            with users_work():
+                answer = self._callback(Iterate(*trees, progress.grad_norm, progress.nit, progress.nfev))
         except StopIteration:
             return True
         # Only a real True stops, not whatever a logging call happens to return.

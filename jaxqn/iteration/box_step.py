@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, largest, where
+from jaxqn.arrays.vectors import Vector, blockwise, largest
 from jaxqn.problem.bounds import Bounds, is_valid, representable
 from jaxqn.problem.layout import Layout
 
@@ -45,7 +45,11 @@ class Box(NamedTuple):
 
     def projected(self, x: Vector, grad: Vector) -> Vector:
         """The gradient without the components that a bound balances."""
-        return where(self.binding(x, grad), 0, grad)
+        return blockwise(lambda side, g: jnp.where(side != 0, 0, g), self.binding(x, grad), grad)
+
+    def along_path(self, x: Vector, grad: Vector) -> Vector:
+        """The gradient that gives the slope at a trial: the path bends along the bounds that it meets."""
+        return self.projected(x, grad)
 
     def tamed(self, x: Vector, grad: Vector) -> Vector:
         """The gradient with infinities that a bound balances, as √x has at 0, set to 0."""
@@ -61,7 +65,7 @@ class Box(NamedTuple):
 
         return blockwise(land, x, step, *self)
 
-    def inward(self, x: Vector, direction: Vector) -> Vector:
+    def inward(self, x: Vector, grad: Vector, direction: Vector) -> Vector:
         """The direction without the components that would leave the box at once."""
 
         def keep(x: Array, p: Array, low: Array, high: Array) -> Array:

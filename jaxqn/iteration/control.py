@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import select
+from jaxqn.curvature.step import Outlook
 from jaxqn.iteration import noise, probe, stopping
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.progress import AUDIT, AUDIT_RETURN, DESCENT, PROBE, Progress, Reading
@@ -44,8 +45,15 @@ class Decision(NamedTuple):
     unbounded: Array
 
 
+class Trust(NamedTuple):
+    """How far the model's word goes."""
+
+    audits: bool  # it may miss a valley that only an audit finds
+    sees_minimum: Array | bool  # its direction comes from the full curvature, so the fall that it predicts is real
+
+
 def decide(
-    line_search: LineSearch, limits: Limits, before: Progress, search: Search, trial: Reading, eps: float, audits: bool
+    line_search: LineSearch, limits: Limits, before: Progress, search: Search, trial: Reading, eps: float, trust: Trust
 ) -> Decision:
     line, opening = search.line, before.nfev == 0  # the opening trial is x0 itself
     descending, probing = before.phase == DESCENT, before.phase == PROBE
@@ -59,7 +67,7 @@ def decide(
     fell = fall > jnp.where(probing & (search.step < 1), 0.1, 0.5) * tolerance
     moved = outcome.moved & (descending | fell)
     failed = (outcome.failed | outcome.moved) & ~moved & ~opening & ~repeat
-    stepped, signs = stopping.record_step(progress, search, trial, eps)
+    stepped, signs = stopping.record_step(progress, search, trial, eps, trust.sees_minimum)
     progress = select(moved, stepped, progress)
 
     converged = descending & moved & signs.converged & limits.is_default
@@ -68,7 +76,7 @@ def decide(
     at_fault = stuck & ~modest & progress.may_restart
     escaped = probing & moved
     restart = at_fault | escaped
-    measured = (before.phase == AUDIT) & ~fell & ~(trial.slope < 0.9 * line.slope) if audits else jnp.array(False)
+    measured = (before.phase == AUDIT) & ~fell & ~(trial.slope < 0.9 * line.slope) if trust.audits else jnp.array(False)
     # A fall that barely shows may be noise after all. Raising the level keeps x from cycling on it.
     marginal = moved & ~descending & (fall < 4 * tolerance) & (tolerance < noise.credible(line.value, before))
 
@@ -104,6 +112,14 @@ def decide(
     )
 
 
+def overshot(before: Progress, search: Search, trial: Reading, decision: Decision) -> Array:
+    """Whether a first trial was clearly too long. Near the noise, only a line search can tell."""
+    rejected = (before.phase == DESCENT) & (search.trials == 0) & ~(decision.take | decision.failed | decision.repeat)
+    change = jnp.maximum(-search.step * search.line.slope, trial.value - search.line.value)
+    clear = ~(change <= 10 * decision.tolerance) & (search.step > 100 * search.line.min_step)
+    return rejected & clear & (decision.search.step < search.step)
+
+
 class Finding(NamedTuple):
     """What a round of the probe found."""
 
@@ -133,6 +149,13 @@ def passes_audit(before: Progress, decision: Decision, line: Line, eps: float) -
     enough = jnp.maximum(decision.tolerance, 0.01 * stopping.flat_level(progress, line.value, eps))
     done = ~(-line.slope > enough) | (progress.idle_steps >= _MOST_MEASUREMENTS)
     return ((before.phase == AUDIT_RETURN) & done) | ((before.phase == AUDIT) & decision.failed & ~decision.measured)
+
+
+def reviewed(status: Array, outlook: Outlook, value: Array, decision: Decision, finding: Finding) -> Array:
+    """Withholds a success that a model of the full curvature contradicts, or cannot see."""
+    falls = finding.cleared & ~finding.flat & (outlook.fall > jnp.maximum(1e-3 * abs(value), 4 * decision.tolerance))
+    claimed = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+    return jnp.where(claimed & (falls | outlook.blind), int(Status.STALLED), status)
 
 
 def status(

@@ -23,6 +23,20 @@ class Limits(NamedTuple):
     def is_default(self) -> bool:
         return self.gtol is None and self.ftol is None and self.xtol is None
 
+    def in_dtype(self, dtype: Any) -> "Limits":
+        """Casts the tolerances to the dtype of the work, and the budgets to that of the counts."""
+
+        def cast(name: str, value: Any) -> Any:
+            if not name.startswith("max"):
+                return None if value is None else jnp.asarray(value).astype(dtype)
+            value = jnp.asarray(value)
+            if value.dtype == jnp.int32:
+                return value
+            wide = jnp.ceil(value.astype(float))
+            return jnp.where(wide < _NO_LIMIT, wide.astype(jnp.int32), _NO_LIMIT)
+
+        return Limits(*map(cast, self._fields, self))
+
 
 def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any, noise: Any = None) -> Limits:
     """Checks the options as far as they are concrete."""

@@ -4,6 +4,7 @@ After a rejected trial the update is a no-op and the direction stays. So every m
 advances on every trip, and no branch copies the curvature.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,13 +13,14 @@ from jax import Array, lax
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, select, total, where
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, norm, select, total, where
 from jaxqn.curvature.method import Curvature, Method, Model, usable_factor
 from jaxqn.curvature.step import Request, Step
 from jaxqn.iteration import control, first_step, noise, probe, stopping
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.control import Decision, Finding
 from jaxqn.iteration.limits import Limits
+from jaxqn.iteration.orthants import Orthants
 from jaxqn.iteration.progress import AUDIT, DESCENT, PROBE, Progress, Reading
 from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.iteration.trace import Records
@@ -26,6 +28,7 @@ from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.line_search.runner import Search, begin_search, least_step
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.residuals import Linearized
 
 # An audit needs a trial for each stiff direction, so it cannot finish on many more variables.
 _AUDIT_UP_TO = 200
@@ -55,11 +58,18 @@ class Context(NamedTuple):
     """The arrays that stay the same throughout a solve."""
 
     limits: Limits
-    box: Box | None
+    box: Box | Orthants | None
     initial: Initial
 
     def projected(self, point: Point) -> Vector:
         return point.grad if self.box is None else self.box.projected(point.x, point.grad)
+
+    def held(self, point: Point) -> Vector:
+        sides = 0 * point.x if self.box is None else self.box.binding(point.x, point.grad)
+        return blockwise(lambda side: side != 0, sides)
+
+    def along_path(self, point: Point) -> Vector:
+        return point.grad if self.box is None else self.box.along_path(point.x, point.grad)
 
     def usable(self, point: Point) -> Vector:
         return point.grad if self.box is None else self.box.tamed(point.x, point.grad)
@@ -107,16 +117,18 @@ class Loop:
         move = where(step > 0, step * carry.core.direction, 0)
         return x + move if context.box is None else context.box.move(x, move)
 
-    def take_in(self, context: Context, carry: Carry, trial: Point) -> Carry:
+    def take_in(self, context: Context, carry: Carry, trial: Point, linearized: Linearized | None = None) -> Carry:
         """Takes in the evaluation at the trial point: decides, checks, updates, and begins the next search."""
         core, search, records = carry
         before, audits = core.progress, self._audits(context, trial)
         if self.resumed:
             unchanged = self._is_unchanged(context, core.point, trial)
             before = select(unchanged | (before.nfev > 0), before, before.forgetting())
-        grad = context.projected(trial)  # the path bends along the bounds that it meets
-        reading = Reading(trial.value, dot(grad, core.direction), max_norm(grad), max_norm(trial.x))
-        decision = control.decide(self.line_search, context.limits, before, search, reading, self.eps, audits)
+        slope = dot(context.along_path(trial), core.direction)
+        reading = Reading(trial.value, slope, max_norm(context.projected(trial)), max_norm(trial.x))
+        outlook = self._model(context).outlook(core.curvature)
+        trust = control.Trust(audits, False if outlook is None else outlook.undamped)
+        decision = control.decide(self.line_search, context.limits, before, search, reading, self.eps, trust)
         point = select(decision.take, trial, core.point)
 
         s, y = trial.x - core.point.x, context.usable(trial) - context.usable(core.point)
@@ -124,13 +136,19 @@ class Loop:
         begins_audit = finding.cleared & ~finding.flat & audits
         progress = decision.progress._replace(phase=control.next_phase(before, decision, begins_audit))
 
-        step = self._step(context, carry, s, y, select(decision.measured, trial, point) if audits else point)
+        measured = select(decision.measured, trial, point) if audits else point
+        step = self._step(context, carry, s, y, measured)
         request = self._request(context, before, decision, step, point, begins_audit)
+        if outlook is not None:
+            shorten = control.overshot(before, search, reading, decision)
+            request = request._replace(shorten=shorten, noise=decision.tolerance, renew=request.renew | shorten)
         begins_search = request.renew | finding.redirect | decision.repeat
         if self.resumed:
             keeps_direction = (before.nfev == 0) & unchanged & (reading.slope < 0) & ~request.restart
             request = request._replace(renew=request.renew & ~keeps_direction)
-        curvature, proposed = self._advance(context, core.curvature, step, request)
+        if linearized is not None:
+            step = dataclasses.replace(step, **linearized._asdict())
+        curvature, proposed = self._advance(context, core.curvature, measured, step, request)
         direction = where(request.renew & (progress.phase != PROBE), proposed, direction)
         if audits:
             progress = progress._replace(idle_steps=jnp.where(begins_audit, 0, progress.idle_steps))
@@ -140,6 +158,9 @@ class Loop:
         if audits:
             confirmed |= control.passes_audit(before, decision, fresh.line, self.eps)
         status = control.status(context.limits, before, search, reading, decision, finding, confirmed, self.eps)
+        if (outlook := self._model(context).outlook(curvature)) is not None:
+            outlook = outlook._replace(blind=outlook.blind & ~largest(context.held(point)))
+            status = control.reviewed(status, outlook, point.value, decision, finding)
 
         best = core.best
         if best is not None:
@@ -156,7 +177,11 @@ class Loop:
         grad = context.projected(point)
         sensitivity = total(abs(grad * point.x))
         level = noise.noise_level(point.value, sensitivity, progress, context.limits.noise, self.eps)
-        line = Line(point.value, dot(grad, direction), least_step(point.x, direction, self.eps), level)
+        outlook = self._model(context).outlook(core.curvature)
+        slope = dot(
+            grad, direction if outlook is None else direction - where(progress.phase == DESCENT, outlook.bend, 0)
+        )
+        line = Line(point.value, slope, least_step(point.x, direction, self.eps), level)
         origin = Origin(norm(grad), norm(direction), progress.steps == 0)
         reach = total(abs(grad * direction)) / sensitivity
         search = begin_search(self.line_search, line, origin, max_norm(direction), reach)
@@ -209,7 +234,7 @@ class Loop:
             # Variables that rested on a bound say nothing about the curvature among the others.
             rested = blockwise(lambda s, side: (s == 0) & (side != 0), s, box.binding(old.x, old.grad))
             y = bs = where(rested, 0, y)
-            sbs = -alpha * dot(old_grad, s)
+            sbs = -alpha * dot(context.projected(old), s)
         unbent = box is None
         return Step(
             s=s, y=y, bs=bs, sbs=sbs, length=alpha, x=point.x, value=point.value, grad=grad,
@@ -227,7 +252,7 @@ class Loop:
             wanted=restart | model.restarts_itself, rescale=decision.restart,
             last_step=step.s, follow=decision.escaped,
         )  # fmt: skip
-        request = Request(decision.learn, restart, decision.take | decision.restart, scale)
+        request = Request(decision.learn, restart, decision.take | decision.restart, scale, moved=decision.take)
         if not self._audits(context, point):
             return request
         # With this H₀ the model predicts a fall that matters unless the relative gradient is flat.
@@ -243,11 +268,13 @@ class Loop:
         )
 
     def _advance(
-        self, context: Context, curvature: Curvature, step: Step, request: Request
+        self, context: Context, curvature: Curvature, point: Point, step: Step, request: Request
     ) -> tuple[Curvature, Vector]:
         box = context.box
         if box is None:
             return self._model(context).advance(curvature, step, request)
-        held = box.binding(step.x, step.grad)
-        curvature, direction = self._model(context).advance(curvature, step, request, where(held, 0, step.grad))
-        return curvature, where(held, 0, box.inward(step.x, direction))
+        held, grad = context.held(point), context.projected(point)
+        if step.jacobian is not None:
+            step = dataclasses.replace(step, jacobian=jnp.where(held[:, None], 0, step.jacobian))
+        curvature, direction = self._model(context).advance(curvature, step, request, grad)
+        return curvature, where(held, 0, box.inward(point.x, grad, direction))

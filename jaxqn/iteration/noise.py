@@ -19,7 +19,7 @@ def credible(value: Array, progress: Progress) -> Array:
 
 def noise_level(value: Array, sensitivity: Array, progress: Progress, stated: Array | None, eps: float) -> Array:
     """`sensitivity` is Σ|gᵢxᵢ|, so ε times it is what rounding x does to f."""
-    known = progress.noise if stated is None else jnp.maximum(progress.noise, jnp.asarray(stated).astype(value.dtype))
+    known = progress.noise if stated is None else jnp.maximum(progress.noise, stated)
     return jnp.maximum(rounding(value, eps) + jnp.minimum(eps * sensitivity, credible(value, progress)), known)
 
 

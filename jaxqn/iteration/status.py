@@ -41,7 +41,7 @@ _MESSAGES = {
     Status.NON_FINITE: "f or its gradient is non-finite (NaN or infinite) at x or right beside it.",
     Status.UNBOUNDED: "f appears to be unbounded below.",
     Status.STOPPED: "Stopped by the callback or by an interrupt.",
-    Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN.",
+    Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN. Or a weight of l1 is negative or NaN.",
     Status.STALLED: "No step makes progress, but x cannot be shown to be a minimum. Try float64 "
     '(jax.config.update("jax_enable_x64", True)), then x_scale= for the units of x, or noise= if f is noisy.',
 }

@@ -26,7 +26,9 @@ class Signs(NamedTuple):
     idle: Array  # steps are accepted but lead nowhere
 
 
-def record_step(progress: Progress, search: Search, trial: Reading, eps: float) -> tuple[Progress, Signs]:
+def record_step(
+    progress: Progress, search: Search, trial: Reading, eps: float, sees_minimum: Array | bool
+) -> tuple[Progress, Signs]:
     """Returns the progress after an accepted step, and what the step says."""
     line, step, size = search.line, search.step, abs(trial.value)
     fall = -rise(line, line.value, line.slope, step, Trial(step, trial.value, trial.slope, search.trials))
@@ -68,8 +70,11 @@ def record_step(progress: Progress, search: Search, trial: Reading, eps: float) 
     settled = (after.negligible_steps >= 3) & (trial.grad_norm <= 0.1 * after.first_negligible_grad)
     # A solve that gains two digits a window will soon settle, to full accuracy.
     finished = _is_finished(after, trial.value) & (window > 0.01 * progress.last_window_decrease)
+    arrived = sees_minimum & (predicted_fall <= line.noise)
     # Long solves converge slowly, so they may idle for longer.
-    return after, Signs(converged=at_resolution | settled | finished, idle=after.idle_steps >= 10 + steps // 8)
+    return after, Signs(
+        converged=at_resolution | settled | finished | arrived, idle=after.idle_steps >= 10 + steps // 8
+    )
 
 
 def is_rounding(search: Search) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.arrays.no_derivative import refuse_derivative
+from jaxqn.debugging import own_work
 
 
 class Records(NamedTuple):
@@ -19,7 +20,7 @@ class Records(NamedTuple):
 
     @classmethod
     def empty(cls, length: int, dtype: Any) -> "Records":
-        unknown = jnp.full(length, jnp.nan, dtype)
+        unknown = jnp.zeros(length, dtype)  # NaN would trip `jax.debug_nans`; an nfev of 0 marks these
         return cls(unknown, unknown, unknown, jnp.zeros(length, jnp.int32))
 
     def write(self, index: Array, entry: "Records", enabled: Array) -> "Records":
@@ -35,8 +36,10 @@ class Trace:
     _records: Records
     _anchor: Array
 
+    @own_work()
     def _column(self, name: str) -> Array:
-        return refuse_derivative("result.trace", getattr(self._records, name), self._anchor)
+        column = jnp.where(self._records.nfev > 0, getattr(self._records, name), jnp.nan)
+        return refuse_derivative("result.trace", column, self._anchor)
 
     @property
     def fun(self) -> Array:

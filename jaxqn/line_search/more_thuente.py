@@ -87,10 +87,10 @@ class MoreThuente(LineSearch):
         width, share = abs(span), (step - best.step) / span
         # Nothing is known behind a non-finite trial, so retreat ever faster.
         nearest = jnp.where(trial.number > 1, 1e-6, 1e-3).astype(share.dtype)
-        retreat = jnp.where(best.step > 0, 0.5, jnp.maximum(0.25 / (trial.number * trial.number), 1e-2))
+        retreat = jnp.where(best.step > 0, 0.5, jnp.maximum(0.25 / trial.number.astype(share.dtype) ** 2, 1e-2))
         share = jnp.where(higher, jnp.maximum(share, nearest), share)
         share = jnp.where((share >= 0) & (share < 1) & (width < 0.66 * older_width), share, 0.5)
-        share = jnp.where(trial.value < jnp.inf, share, retreat.astype(share.dtype))
+        share = jnp.where(trial.value < jnp.inf, share, retreat)
         step = jnp.where(width < jnp.inf, best.step + share * span, step)
         collapsed = width <= 2 * line.min_step + 4 * jnp.finfo(width.dtype).eps * best.step
         step = jnp.where(collapsed, 0, jnp.minimum(jnp.maximum(step, line.min_step), limit))
@@ -139,7 +139,8 @@ def _interpolate(
     inside = jnp.minimum(jnp.minimum(cubic, -secant), 0.66 * (other.step - here.step) / gap)
     # The paper's factor is 4. Growing faster rescues a first step that is many orders too short.
     farthest = 8 * (number * number).astype(gap.dtype)
-    beyond = jnp.clip(jnp.where(flatter, jnp.maximum(cubic, -secant), jnp.inf), 1.1 * (number > 1), farthest)
+    nearest = jnp.where(number > 1, 1.1, jnp.zeros_like(gap))
+    beyond = jnp.clip(jnp.where(flatter, jnp.maximum(cubic, -secant), jnp.inf), nearest, farthest)
     onward = jnp.where(enclosed, jnp.where(steeper, share, -inside), -beyond)
     way = jnp.where(steeper & ~enclosed, -gap, way)
     return start + way * jnp.where(higher, after_rise, jnp.where(turned, after_turn, onward))

@@ -1,37 +1,17 @@
 """Learns curvature from successive parameters and gradients, whatever happened between them."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import Vector, dot, max_norm, norm, where
+from jaxqn.arrays.vectors import Vector, dot, max_norm, quotient, where
 from jaxqn.curvature.method import Curvature, Model, usable_factor
+from jaxqn.curvature.secant import PowellDamping
 from jaxqn.curvature.step import Request, Step
-
-
-class NoiseGauge(NamedTuple):
-    """Tells whether gradients come from one function, when no line search can check that."""
-
-    last_s: Vector
-    last_y: Vector
-    asymmetry: Array  # a running mean
-
-    def judge(self, step: Step) -> tuple["NoiseGauge", Array]:
-        """Returns the gauge, and whether the pair can be trusted.
-
-        One Hessian behind two pairs makes s₋ᵀy equal sᵀy₋. Noise makes them differ by about
-        sᵀy, because a step is built from the same noise that the next y takes back.
-        """
-        size = jnp.sqrt(abs(step.sy)) * jnp.sqrt(abs(dot(self.last_s, self.last_y)))
-        now = abs(dot(self.last_s, step.y) - dot(step.s, self.last_y)) / size
-        now = jnp.where(jnp.isfinite(now), jnp.minimum(now, 1), self.asymmetry)
-        mean = 0.9 * self.asymmetry + 0.1 * now
-        # On one convex function the trapezoid rule misses the change in f by at most sᵀy/2.
-        miss = abs(step.value - step.old_value - 0.5 * dot(step.s, step.grad + step.old_grad))
-        overshot = step.sy > 3 * abs(dot(step.s, step.old_grad))  # a pair that reins H in
-        return NoiseGauge(step.s, step.y, mean), (now < 0.25) | (miss < 0.25 * step.sy) | overshot
+from jaxqn.optax.noise_gauge import NoiseGauge, shortened_if
 
 
 class Memory(NamedTuple):
@@ -60,16 +40,16 @@ class Observation(NamedTuple):
 
     x: Vector
     gradient: Vector  # the first argument of `update`
-    loss: Array  # NaN if it was not given
+    loss: Array  # infinite if it was not given
     batch_change: Vector | float  # the part of the gradient's change that is due to a new batch
 
 
-def advance(model: Model, memory: Memory, seen: Observation, first: Array, eps: float) -> tuple[Memory, Vector]:
+def advance(model: Model, memory: Memory, seen: Observation, count: Array, eps: float) -> tuple[Memory, Vector]:
     """Returns the new memory and the direction, which is zero rather than non-finite."""
-    s = where(first, 0, seen.x - memory.last_x)
+    s = where(count == 0, 0, seen.x - memory.last_x)
     y = seen.gradient - memory.last_gradient - seen.batch_change
     last = memory.last_direction
-    length = dot(s, last) / dot(last, last)
+    length = quotient(dot(s, last), dot(last, last))
     on_model = (length > 0) & (max_norm(s - length * last) <= eps**0.5 * max_norm(s) + 2 * eps * max_norm(seen.x))
     bs = where(on_model, -length * memory.last_gradient, y)
     step = Step(
@@ -80,16 +60,30 @@ def advance(model: Model, memory: Memory, seen: Observation, first: Array, eps: 
     # A non-finite gradient is the batch's fault, and no reason to forget the curvature.
     usable, restart = vectors.all_finite(seen.gradient), memory.stale
     learn, gauge = vectors.largest(abs(s) - 4 * eps * abs(seen.x)) > 0, memory.gauge
-    scale = 1 / max_norm(seen.gradient)
+    scale = quotient(jnp.ones_like(length), max_norm(seen.gradient))
     if gauge is not None:
-        gauge, trusted = gauge.judge(step)
-        restart |= gauge.asymmetry > 0.25  # pure noise reads about 0.45; then take capped gradient steps
-        learn, scale = learn & trusted, jnp.minimum(1, 1 / norm(seen.gradient))  # optax's first step
+        gauge, judgement = gauge.judge(step, count)
+        learn, restart = learn & judgement.trusted, restart | judgement.drowned  # then take capped gradient steps
+        scale = lax.rsqrt(jnp.maximum(1, dot(seen.gradient, seen.gradient)))  # optax's first step
+        step = _for_no_search(step, learn & judgement.exact, model)
     scale = usable_factor(scale) if model.scales_first_step else jnp.ones_like(scale)
-    curvature, direction = model.advance(
-        memory.curvature, step, Request(learn, restart & usable, jnp.array(True), scale)
-    )
+    request = Request(learn=learn, restart=restart & usable, renew=jnp.array(True), scale=scale)
+    curvature, direction = model.advance(memory.curvature, _harmless_unless(learn, step), request)
     finite = vectors.all_finite(direction)
     direction = where(finite, direction, 0)
     stale = jnp.where(usable, ~finite, memory.stale)
-    return Memory(curvature, seen.x, seen.gradient, seen.loss, direction, stale, gauge), direction
+    kept = Memory(curvature, seen.x, seen.gradient, seen.loss, direction, stale, gauge)
+    return kept, direction if gauge is None else shortened_if(judgement.tests, direction, s)
+
+
+def _for_no_search(step: Step, exact: Array, model: Model) -> Step:
+    """Where f curves down, no search will find a longer step. Damping lets the pair ask for one."""
+    if not model.is_definite:
+        return step
+    return step.with_y(where(exact & step.on_model, PowellDamping()(step), step.y))
+
+
+def _harmless_unless(learn: Array, step: Step) -> Step:
+    """A pair that is not used is still computed with, and its 0/0 would spoil reverse-mode derivatives."""
+    s, y, bs = (where(learn, v, 1) for v in (step.s, step.y, step.bs))
+    return dataclasses.replace(step, s=s, y=y, bs=bs, sbs=dot(s, bs), length=jnp.where(learn, step.length, 1))

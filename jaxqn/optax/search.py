@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, Vector, dot, max_norm, norm, select, where
+from jaxqn.debugging import users_work
 from jaxqn.iteration.noise import rounding
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.line_search.runner import Outcome, Search, begin_search, judge_trial, least_step
@@ -57,7 +58,8 @@ def search_line(
     def try_step(carry: tuple[Search, Outcome, Point, Array]) -> tuple[Search, Outcome, Point, Array]:
         search, _, point, _ = carry
         x = start.x + where(search.step > 0, search.step * direction, 0)
-        value, grad = jax.value_and_grad(lambda x: loss(x).astype(layout.dtype))(x)
+        with users_work():
+            value, grad = jax.value_and_grad(lambda x: loss(x).astype(layout.dtype))(x)
         judged, outcome = judge_trial(line_search, search, value, dot(grad, direction), jnp.array(False))
         return (
             judged,

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, Vector, max_norm, where
 from jaxqn.checks import check_part
 from jaxqn.curvature import catalog
 from jaxqn.curvature.limited.method import LBFGS
 from jaxqn.curvature.method import Method, Model
+from jaxqn.debugging import own_work
 from jaxqn.line_search.base import LineSearch
 from jaxqn.optax import memory
 from jaxqn.optax.search import search_line, without_aux
@@ -36,11 +37,22 @@ class SearchState(NamedTuple):
     num_linesearch_steps: Array
     total_step: Array  # with the learning rate
 
+    @property
+    def decrease_error(self) -> Array:
+        """0 if the search found a step, and infinite if not."""
+        return jnp.where(self.learning_rate > 0, 0, jnp.full_like(self.learning_rate, jnp.inf))
+
+    curvature_error = decrease_error
+
+
+# `optax.tree.get(state, "info")` also finds a record of that name. A new field would not fit saved states.
+SearchState.__name__ = "info"
+
 
 class QuasiNewtonState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax looks for this name
     version: Array
-    memory: memory.Memory
+    memory: Any  # a Memory, or None if there is nothing to optimize
     search: Any  # a SearchState, or the state of an optax line search
 
 
@@ -97,6 +109,18 @@ def _on_first(operator: Callable[[PyTree], PyTree], v: tuple[PyTree]) -> tuple[P
     return (operator(v[0]),)
 
 
+def _concrete(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    return lax.full(leaf.shape, 0, leaf.dtype, sharding=leaf.sharding)
+
+
+def _has_variables(params: PyTree) -> bool:
+    return any(
+        jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) and jnp.size(leaf) for leaf in jax.tree.leaves(params)
+    )
+
+
 class _Space:
     """Converts between pytrees like the parameters and the solver's vectors."""
 
@@ -149,6 +173,9 @@ class _Transformation:
         return optax.GradientTransformationExtraArgs(self.init, self.update)
 
     def init(self, params: optax.Params) -> QuasiNewtonState:
+        params = jax.tree.map(_concrete, params)
+        if not _has_variables(params):
+            return QuasiNewtonState(jnp.int32(0), jnp.int32(FORMAT_VERSION), None, None)
         space = _Space(params, lambda size: self.choose(size, None))
         dtype = space.layout.dtype
         if self._is_foreign:
@@ -165,6 +192,7 @@ class _Transformation:
         # Copied apart, so that a jitted step may donate the state.
         return jax.tree.map(jnp.copy, QuasiNewtonState(jnp.int32(0), jnp.int32(FORMAT_VERSION), empty, search))
 
+    @own_work()
     def update(
         self,
         updates: optax.Updates,
@@ -178,6 +206,8 @@ class _Transformation:
     ) -> tuple[optax.Updates, QuasiNewtonState]:
         if params is None:
             raise ValueError("A quasi-Newton update needs the parameters: update(grad, state, params, ...).")
+        if state.memory is None:
+            return jax.tree.map(jnp.zeros_like, updates), state._replace(count=optax.safe_increment(state.count))
         searches = self.linesearch is not None and not self._is_foreign
         if searches and (value is None or value_fn is None):
             raise ValueError(
@@ -187,28 +217,21 @@ class _Transformation:
         space = _Space(params, lambda size: self.choose(size, state))
         layout, first = space.layout, state.count == 0
         value = value[0] if isinstance(value, tuple | list) else value
-        loss = jnp.asarray(jnp.nan if value is None else value).astype(layout.dtype)
+        loss = jnp.asarray(jnp.inf if value is None else value).astype(layout.dtype)
         gradient = space.vector("updates", updates)
         true_gradient = gradient if grad is None else space.vector("grad", grad)
 
         seen = memory.Observation(
             space.x, gradient, loss, _batch_change(true_gradient, state, space) if searches else 0.0
         )
-        kept, direction = memory.advance(space.model, state.memory, seen, first, layout.eps)
+        kept, direction = memory.advance(space.model, state.memory, seen, state.count, layout.eps)
         rate = self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
         rate = jnp.asarray(1 if rate is None else rate).astype(layout.dtype)
         direction = rate * direction
 
         if self._is_foreign:
-            given = (
-                {}
-                if value_fn is None
-                else {
-                    "value": value,
-                    "grad": updates if grad is None else grad,
-                    "value_fn": without_aux(value_fn, extra),
-                }
-            )
+            given = {**extra, "grad": updates if grad is None else grad} | ({} if value is None else {"value": value})
+            given |= {} if value_fn is None else {"value_fn": without_aux(value_fn, extra)}
             change, search = optax.with_extra_args_support(self.linesearch).update(
                 space.change(direction), state.search, params, **given
             )

@@ -72,7 +72,7 @@ def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
     for low, high in zip(*sides, strict=True):
         low = -np.inf if is_traced(low) else low
         high = np.inf if is_traced(high) else high
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
             if not jnp.all(is_valid(low, high)):
                 raise ValueError("The bounds are crossed or NaN: every lower bound must be at most its upper bound.")
     return sides
@@ -91,10 +91,12 @@ def representable(lower: Any, upper: Any, leaf: Leaf) -> tuple[Array, Array]:
         if jax.typeof(end).weak_type or end.dtype == leaf.dtype:
             return rounded
         plain = jax.lax.stop_gradient(rounded)
-        outside = (plain < end) if inward > 0 else (plain > end)
+        with jax.numpy_dtype_promotion("standard"):
+            outside = (plain < end) if inward > 0 else (plain > end)
         nudge = jnp.nextafter(plain, jnp.full_like(plain, inward)) - plain
         return rounded + jnp.where(outside & jnp.isfinite(nudge), nudge, 0)
 
     low, high = cast(lower, np.inf), cast(upper, -np.inf)
-    no_number_between = (low > high) & (lower <= upper)
+    with jax.numpy_dtype_promotion("standard"):
+        no_number_between = (low > high) & (lower <= upper)
     return jnp.where(no_number_between, high, low), high

@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var
@@ -42,6 +43,8 @@ def content(value: Any) -> Hashable:
 
 
 def _is_function(param: Any) -> bool:
+    if isinstance(param, jax.sharding.Mesh):
+        return False
     return (callable(param) and not isinstance(param, type)) or hasattr(param, "call_wrapped")
 
 

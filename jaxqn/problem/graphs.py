@@ -4,7 +4,6 @@ Flax is imported only if the user has imported it.
 """
 
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,10 @@ from jaxqn.arrays.vectors import PyTree
 
 def _nnx() -> Any:
     return sys.modules.get("flax.nnx")
+
+
+def in_use() -> bool:
+    return _nnx() is not None
 
 
 def is_variable(node: Any) -> bool:
@@ -82,12 +85,15 @@ class Graph:
         return treedef.unflatten(next(supply) if _is_graph(node) else node for node in nodes)
 
 
-def batch_norms(tree: PyTree) -> Sequence[Any]:
-    if _nnx() is None:
-        return []
-    nodes = (node for model in _models(tree)[0] for _, node in _nnx().iter_graph(model))
-    return [node for node in nodes if isinstance(node, _nnx().BatchNorm)]
+def forget_statistics(tree: PyTree) -> None:
+    """Makes each BatchNorm in the tree keep the statistics of its next batch alone."""
+    for model in _models(tree)[0]:
+        for _, node in _nnx().iter_graph(model):
+            if isinstance(node, _nnx().BatchNorm):
+                node.momentum = 0.0
 
 
-def keeps_statistics(node: Any) -> bool:
-    return _nnx() is not None and isinstance(node, _nnx().BatchStat)
+def holds_statistics(tree: PyTree) -> list[bool]:
+    """For each leaf, whether it is a statistic of the batches."""
+    nodes = jax.tree.leaves(tree, is_leaf=is_variable)
+    return [is_variable(node) and isinstance(node, _nnx().BatchStat) for node in nodes for _ in jax.tree.leaves(node)]

@@ -113,6 +113,20 @@ class Layout:
         values = [lax.complex(next(pieces), next(pieces)) if leaf.is_complex else next(pieces) for leaf in self.leaves]
         return [v.astype(leaf.work_dtype if work else leaf.dtype) for v, leaf in zip(values, self.leaves, strict=True)]
 
+    def convert(self, vector: Vector, source: "Layout") -> Vector:
+        """Takes a vector of the same variables that is flat where this layout is not, or the reverse."""
+        return vector if self.flat == source.flat else self.pack(source.unpack(vector, work=True))
+
+    def fill(self, entries: Sequence[Any], variables: Sequence[Array]) -> Vector:
+        """A vector with a real entry for each variable. Both parts of a complex one get it."""
+        real = [
+            jnp.zeros_like(v.real, self.dtype) + jnp.asarray(e, self.dtype)
+            for e, v in zip(entries, variables, strict=True)
+        ]
+        return self.pack(
+            [lax.complex(r, r) if leaf.is_complex else r for r, leaf in zip(real, self.leaves, strict=True)]
+        )
+
     def build(self, variables: Sequence[Any], fixed: Sequence[Any]) -> PyTree:
         """Returns x."""
         free, held = iter(zip(variables, self.leaves, strict=True)), iter(fixed)
@@ -142,6 +156,18 @@ class Layout:
         flags = iter(self.is_variable)
         return [leaf is None and next(flags) for leaf in self.skeleton.leaves]
 
+    @property
+    def fixed_places(self) -> list[int]:
+        """For each fixed array, its index among the leaves of x."""
+        places = (place for place, leaf in enumerate(self.skeleton.leaves) if leaf is None)
+        leaves = iter(self.leaves)
+        return [place for place in places if not self.mask[place] or next(leaves).subset is not None]
+
+    @property
+    def outline(self) -> PyTree:
+        """A pytree like x, of zeros."""
+        return self.skeleton.treedef.unflatten([0] * len(self.mask))
+
     def pick(self, name: str, tree: PyTree) -> list[Array]:
         """Picks the leaves with variables from a pytree like x, which may have anything for what stays fixed."""
         treedef = self.skeleton.treedef
@@ -162,7 +188,7 @@ class Layout:
 
     def spread(self, name: str, option: PyTree) -> list[Any]:
         """For each variable, what a pytree like x, or a prefix of it, says about its leaf."""
-        given = broadcast_prefix(name, option, self.skeleton.treedef.unflatten([0] * len(self.mask)))
+        given = broadcast_prefix(name, option, self.outline)
         for place, first in self.ties:
             given[first] = given[place] if given[first] is None else given[first]
         return list(itertools.compress(given, self.mask))

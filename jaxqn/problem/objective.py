@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import PyTree, Vector
+from jaxqn.arrays.vectors import Vector
+from jaxqn.debugging import users_work
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.program import Program, trace
+from jaxqn.problem.program import Memo, trace, untraced
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
 
 Gradient = Literal["reverse", "forward", "returned", "separate"]
@@ -32,47 +33,87 @@ class Point(NamedTuple):
     aux: list[Array]
 
 
+class Outputs(NamedTuple):
+    """What a traced objective returns."""
+
+    value: Array
+    grad: list[Array] | None  # the user's own
+    aux: list[Array]
+    aux_skeleton: Skeleton
+    jacobian: Array | None = None  # the user's own, of residuals
+
+
+class Extras(NamedTuple):
+    """All that an objective takes beside its variables."""
+
+    fixed: list[Any]
+    args: tuple[Any, ...]
+    jac: Any
+    l1: list[Any] | None = None  # a weight for each variable
+    f_scale: Any = None  # of residuals
+
+
 @dataclass(frozen=True)
-class _Call:
+class Call:
     """Calls the user's functions, checks what they return, and gives it one form."""
 
     layout: Layout
     has_aux: bool
     gradient: Gradient
 
-    def __call__(self, fun: Callable[..., Any], variables: list[Array], extras: Any) -> Any:
-        fixed, args, jac = extras
-        out, grad = fun(self.layout.build(variables, fixed), *args), None
+    def __call__(self, fun: Callable[..., Any], variables: list[Array], extras: Extras) -> Outputs:
+        out, given = fun(self.layout.build(variables, extras.fixed), *extras.args), None
         if self.gradient == "returned":
-            out, grad = _pair(out, "With jac=True, fun must return (value, gradient)")
+            out, given = _pair(out, "With jac=True, fun must return (value, gradient)")
         elif self.gradient == "separate":
-            grad = jac(self.layout.build(variables, fixed), *args)
-        if self.gradient in ("returned", "separate"):
-            grad = self.layout.variables_of("The gradient from jac", grad)
+            given = extras.jac(self.layout.build(variables, extras.fixed), *extras.args)
         nested = "((value, aux), gradient)" if self.gradient == "returned" else "(value, aux)"
         value, aux = _pair(out, f"With has_aux=True, fun must return {nested}") if self.has_aux else (out, None)
-        return _real_scalar(value, self.has_aux), grad, *split(aux)
+        outputs = self.read(value, given, aux, extras)
+        return outputs if extras.l1 is None else _with_penalty(outputs, variables, extras.l1)
+
+    @property
+    def is_given(self) -> bool:
+        return self.gradient in ("returned", "separate")
+
+    def read(self, value: Any, given: Any, aux: Any, extras: Extras) -> Outputs:
+        grad = self.layout.variables_of("The gradient from jac", given) if self.is_given else None
+        return Outputs(_real_scalar(value, self.has_aux), grad, *split(aux))
+
+    def objective(self, program: Any) -> "Objective":
+        return Objective(program, self.layout, self.gradient)
+
+
+def _with_penalty(outputs: Outputs, variables: list[Array], weights: list[Any]) -> Outputs:
+    """Adds Σλ|x|, written so that its slope at 0 is 0."""
+    slopes = [jnp.asarray(weight).astype(x.dtype) * jnp.sign(x) for weight, x in zip(weights, variables, strict=True)]
+    terms = (jnp.sum(slope * x).astype(outputs.value.dtype) for slope, x in zip(slopes, variables, strict=True))
+    grad = outputs.grad and [g + slope.astype(g.dtype) for g, slope in zip(outputs.grad, slopes, strict=True)]
+    return outputs._replace(value=sum(terms, outputs.value), grad=grad)
 
 
 def _pair(out: Any, demand: str) -> Any:
     if not isinstance(out, tuple | list) or len(out) != 2:
-        raise TypeError(f"{demand}, but it returned {_summary(out)}.")
+        raise TypeError(f"{demand}, but it returned {summary(out)}.")
     return out
 
 
-def _summary(out: Any) -> str:
+def summary(out: Any) -> str:
     return str(jax.tree.map(lambda leaf: jax.typeof(leaf).str_short() if is_numeric(leaf) else leaf, out))
 
 
 def _real_scalar(value: Any, has_aux: bool) -> Array:
-    demand = f"fun must return a real scalar, but it returned {_summary(value)}."
+    demand = f"fun must return a real scalar, but it returned {summary(value)}."
     if isinstance(value, tuple | list) and len(value) == 2 and not has_aux:
         raise TypeError(f"{demand} Pass has_aux=True if that is (value, aux), or jac=True if it is (value, gradient).")
     if not is_numeric(value):
-        raise TypeError(demand)
+        raise TypeError(demand + " For the residuals of a fit, use jaxqn.least_squares." * bool(jax.tree.leaves(value)))
     value = jnp.asarray(value)
     if value.shape:
-        raise TypeError(f"{demand} Reduce shape {value.shape} to one number, with jnp.sum for example.")
+        raise TypeError(
+            f"{demand} Reduce shape {value.shape} to one number, with jnp.sum for example. "
+            "If these are the residuals of a fit, use jaxqn.least_squares."
+        )
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{demand} Complex values have no order: return the real part or the squared modulus.")
     if not jnp.issubdtype(value.dtype, jnp.floating):
@@ -84,39 +125,45 @@ def _real_scalar(value: Any, has_aux: bool) -> Array:
 class Objective:
     """The traced objective. It is static; its arrays travel beside it as `params`."""
 
-    program: Program
+    program: Any  # a Program, or its stand-in under `jax.disable_jit`
     layout: Layout
     gradient: Gradient
 
     @property
-    def _outputs(self) -> Any:
+    def _outputs(self) -> Outputs:
         return self.program.output_types
 
     @property
     def aux_skeleton(self) -> Skeleton:
-        return self._outputs[3]
+        return self._outputs.aux_skeleton
+
+    @property
+    def own_aux(self) -> Skeleton:
+        """The skeleton of the user's aux, which takes the first of a point's arrays."""
+        return self.aux_skeleton
 
     @property
     def eps(self) -> float:
         """The precision of the coarsest of x and f, but no coarser than float32."""
-        value_eps = min(jnp.finfo(self._outputs[0].dtype).eps, jnp.finfo(jnp.float32).eps)
+        value_eps = min(jnp.finfo(self._outputs.value.dtype).eps, jnp.finfo(jnp.float32).eps)
         return max(self.layout.eps, float(value_eps))
 
     @property
     def varying_axes(self) -> frozenset[str]:
         """The axes of a `shard_map` along which f differs."""
-        return self._outputs[0].manual_axis_type.varying
+        return self._outputs.value.manual_axis_type.varying  # type: ignore[attr-defined]
 
     def blank(self, x: Vector) -> Point:
         """A point that is yet to be evaluated."""
-        aux = [jax.lax.full(a.shape, 0, a.dtype, sharding=_explicit(a)) for a in self._outputs[2]]
+        aux = [jax.lax.full(a.shape, 0, a.dtype, sharding=_explicit(a)) for a in self._outputs.aux]
         return Point(x, jnp.full((), jnp.nan, self.layout.dtype), vectors.full_like(x, 0), aux)
 
     def value(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Any]:
         """Returns f and, beside it, the user's own gradient and the arrays of aux."""
-        value, grad, aux, _ = self.program(self.layout.unpack(x, work=True), params)
+        value, grad, aux, *_ = self.program(self.layout.unpack(x, work=True), params)
         return value.astype(self.layout.dtype), (grad, aux)
 
+    @users_work()
     def __call__(self, x: Vector, params: Sequence[Array]) -> Point:
         if self.gradient == "reverse":
             try:
@@ -137,12 +184,23 @@ class Objective:
             grad = self.layout.pack([jnp.conj(leaf) for leaf in given])  # as from jax.grad
         return Point(x, value, grad, aux)
 
+    def hessian(self, x: Vector, params: Sequence[Array]) -> Callable[[Vector], Vector]:
+        """Returns the product with the true Hessian at x."""
+
+        def gradient(x: Vector) -> Vector:
+            return self(x, params).grad
+
+        if self.gradient != "reverse":
+            return jax.linearize(gradient, x)[1]
+        pullback = jax.vjp(gradient, x)[1]  # the Hessian is symmetric, and this also passes a custom_vjp
+        return lambda v: pullback(v)[0]
+
 
 def _explicit(aval: Any) -> Any:
     return aval.sharding if any(aval.sharding.spec) else None
 
 
-def _gradient_kind(jac: Any) -> Gradient:
+def gradient_kind(jac: Any) -> Gradient:
     if callable(jac):
         return "separate"
     if jac is None or jac is False:
@@ -155,20 +213,30 @@ def _gradient_kind(jac: Any) -> Gradient:
 
 
 def trace_objective(
-    fun: Any, layout: Layout, variables: Sequence[Array], fixed: PyTree, args: tuple[Any, ...], has_aux: bool, jac: Any
+    call: Call,
+    fun: Any,
+    variables: Sequence[Array],
+    extras: Extras,
+    *,
+    differentiated: bool = False,
+    memo: Memo | None = None,
 ) -> tuple[Objective, list[Any]]:
     """Returns the objective and its params."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {fun!r}.")
-    gradient = _gradient_kind(jac)
-    inputs = [v.astype(leaf.work_dtype) for v, leaf in zip(variables, layout.leaves, strict=True)]
+    if call.is_given and call.layout.ties:
+        raise ValueError("x0 has tied parameters, so a derivative from jac= would be ambiguous. Leave it to autodiff.")
+    inputs = [v.astype(leaf.work_dtype) for v, leaf in zip(variables, call.layout.leaves, strict=True)]
     try:
-        extras = fixed, args, jac if callable(jac) else None
-        program, params = trace(_Call(layout, bool(has_aux), gradient), fun, inputs, extras)
+        if jax.config.jax_disable_jit and not differentiated:  # type: ignore[attr-defined]
+            with users_work():
+                if program := untraced(call, fun, inputs, extras):
+                    return call.objective(program), []
+        traced, params = trace(call, fun, inputs, extras, differentiated=differentiated, memo=memo)
     except _UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace fun: it needs the concrete value of an array. Use jax.numpy for numpy "
             "and math, and jnp.where or lax.cond for `if`. For a plain NumPy objective, pass "
             f"method=jaxqn.scipy.method to scipy.optimize.minimize. JAX says: {error}"
         ) from error
-    return Objective(program, layout, gradient), params
+    return call.objective(traced), params

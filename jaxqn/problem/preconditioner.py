@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector
@@ -66,8 +66,8 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: 
     if x_scale is not None:
         if initial is not None and not (is_numeric(initial) and np.ndim(initial) == 0):
             raise ValueError("x_scale and the method's `initial` both set the scales of the variables. Give only one.")
-        units = _spread(_read_units(x_scale, layout), layout, variables)
-        return Initial(units * units * (1 if initial is None else initial), is_units=True)
+        units = layout.fill(_read_units(x_scale, layout), variables)
+        return Initial(units * units * jnp.asarray(1 if initial is None else initial, layout.dtype), is_units=True)
     if initial is None:
         return Initial()
     if is_flat_list(initial):
@@ -91,18 +91,7 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: 
             raise ValueError("initial must be positive and finite: it stands for an inverse Hessian.")
     if is_numeric(initial) and np.ndim(initial) == 0:
         return Initial(jnp.asarray(initial, layout.dtype))
-    return Initial(_spread(layout.entries("initial", initial, 1.0), layout, variables))
-
-
-def _spread(entries: list[Any], layout: Layout, variables: list[Array]) -> Vector:
-    """A vector with a real entry for each variable. Both parts of a complex one get it."""
-    real = [
-        jnp.zeros_like(v.real, layout.dtype) + jnp.asarray(e, layout.dtype)
-        for e, v in zip(entries, variables, strict=True)
-    ]
-    return layout.pack(
-        [lax.complex(r, r) if leaf.is_complex else r for r, leaf in zip(real, layout.leaves, strict=True)]
-    )
+    return Initial(layout.fill(layout.entries("initial", initial, 1.0), variables))
 
 
 def _read_units(x_scale: Any, layout: Layout) -> list[Any]:

@@ -24,6 +24,7 @@ from jaxqn.problem.fingerprint import content, fingerprint
 from jaxqn.problem.skeleton import Skeleton, is_array, is_numeric, is_traced, split
 
 Caller = Callable[[Any, list[Array], Any], PyTree]
+Memo = dict[Hashable, Any]
 
 # A compiled solve holds about 10 MB. Those that were used last stay.
 MOST_PROGRAMS, _MOST_COMPILED = 16, 16
@@ -45,6 +46,10 @@ class _Recent:
             return entry
 
 
+def _evaluate(jaxpr: Any, inputs: Sequence[Array], params: Sequence[Array]) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs, *params)
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """A traced function of `inputs`; `params` are all the other arrays that it needs."""
@@ -62,7 +67,12 @@ class Program:
         return bool(self.jaxpr.effects)
 
     def __call__(self, inputs: Sequence[Array], params: Sequence[Array]) -> PyTree:
-        return self.output.fill(jax.core.eval_jaxpr(self.jaxpr, [], *inputs, *params))
+        return self.output.fill(_evaluate(self.jaxpr, inputs, params))
+
+    @property
+    def compiled(self) -> Any:
+        """The program under jit. It returns the arrays of `output`."""
+        return self._compiled.get(None, lambda: jax.jit(functools.partial(_evaluate, self.jaxpr)))
 
     def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
         """Returns `function(*statics, ...)` under jit, the same one each time."""
@@ -88,35 +98,53 @@ _programs = _Recent(MOST_PROGRAMS)
 
 
 def trace(
-    call: Caller, fun: Any, inputs: Sequence[Any], extras: PyTree, differentiated: bool = False
+    call: Caller,
+    fun: Any,
+    inputs: Sequence[Any],
+    extras: PyTree,
+    *,
+    differentiated: bool = False,
+    memo: Memo | None = None,
 ) -> tuple[Program, list[Any]]:
     """Traces `call(fun, inputs, extras)` afresh. Returns the program and its params.
 
     If the same program was seen lately, that one is returned, with all that was compiled for it.
     `differentiated` says that the caller may take higher derivatives even if no param is traced.
+    A `memo` spares the trace for a plain function whose arguments hold nothing mutable.
     """
     tree = fun, extras
 
-    def attempt(is_dynamic: Callable[[Any], bool]) -> tuple[Program, list[Any], Skeleton]:
+    def attempt(is_dynamic: Callable[[Any], bool]) -> tuple[Program, list[Any]]:
         arrays, skeleton = split(tree, is_dynamic)
+        signature = call, skeleton, *map(jax.typeof, (*inputs, *arrays))
+        if memo is not None and signature in memo:
+            program, captured = memo[signature]
+            return program, [*arrays, *captured]
 
         def flat(inputs: list[Array], arrays: list[Array]) -> PyTree:
             rebuilt, extras = skeleton.fill(arrays)
             return call(rebuilt, inputs, extras)
 
-        return *_make_program(flat, list(inputs), arrays), skeleton
+        new, params = _make_program(flat, list(inputs), arrays)
+        program = _programs.get(_key(new, len(inputs), skeleton, differentiated or is_traced(params)), lambda: new)
+        if memo is not None and is_immutable(skeleton) and not is_traced(params):
+            memo.clear()
+            memo[signature] = program, params[len(arrays) :]
+        return program, params
 
     # Python numbers in `extras` are traced, so that they may change even inside a loop, unless `fun` needs them.
     try:
-        program, params, skeleton = attempt(is_numeric)
+        return attempt(is_numeric)
     except Exception:
         if all(is_array(leaf) or not is_numeric(leaf) for leaf in jax.tree.leaves(tree)):
             raise
-        program = None
-    if program is None:
-        program, params, skeleton = attempt(is_array)
-    key = _key(program, len(inputs), skeleton, differentiated or is_traced(params))
-    return _programs.get(key, lambda: program), params
+    return attempt(is_array)
+
+
+def trace_solves(fun: Callable[[list[Array]], PyTree], inputs: Sequence[Any]) -> tuple[Program, list[Any]]:
+    """As `trace`, for a function that only calls compiled solves. Those are keyed already, so they stay closed."""
+    new, params = _make_program(lambda inputs, _: fun(inputs), list(inputs), [], opens_calls=False)
+    return _programs.get((fingerprint(new.jaxpr).structure, new.output, len(inputs)), lambda: new), params
 
 
 def is_immutable(skeleton: Skeleton) -> bool:
@@ -140,7 +168,7 @@ def _derivative_key(program: Program, inputs: int) -> Hashable:
     """What the custom derivatives in a program compute."""
 
     def first_output(inputs: list[Array], params: list[Array]) -> Array:
-        return jax.core.eval_jaxpr(program.jaxpr, [], *inputs, *params)[0].real.sum()
+        return _evaluate(program.jaxpr, inputs, params)[0].real.sum()
 
     avals = [var.aval for var in program.jaxpr.invars]
     for derivative in (jax.grad(first_output), lambda x, p: jax.jvp(lambda x: first_output(x, p), (x,), (x,))):
@@ -152,7 +180,9 @@ def _derivative_key(program: Program, inputs: int) -> Hashable:
     return None
 
 
-def _make_program(fun: Callable[..., PyTree], inputs: list[Any], arrays: list[Any]) -> tuple[Program, list[Any]]:
+def _make_program(
+    fun: Callable[..., PyTree], inputs: list[Any], arrays: list[Any], opens_calls: bool = True
+) -> tuple[Program, list[Any]]:
     skeletons = []
 
     def arrays_only(*args: PyTree) -> list[Any]:
@@ -162,7 +192,9 @@ def _make_program(fun: Callable[..., PyTree], inputs: list[Any], arrays: list[An
 
     closed = jax.make_jaxpr(arrays_only)(inputs, arrays)
     # A jitted closure keeps its data and its numbers inside the call.
-    eqns, outputs, values = jaxprs.flatten(closed, lambda eqn: len(closed.eqns) == 1 or eqn.params["jaxpr"].consts)
+    eqns, outputs, values = jaxprs.flatten(
+        closed, lambda eqn: opens_calls and (len(closed.eqns) == 1 or eqn.params["jaxpr"].consts)
+    )
     numbers: dict[Var, Any] = {}
 
     def lifted(eqn: Any, position: int, atom: Any) -> Any:

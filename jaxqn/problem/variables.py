@@ -1,7 +1,6 @@
 """Decides which leaves of x0, and which of their entries, are optimized."""
 
 import collections
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.arrays.vectors import PyTree
+from jaxqn.checks import warn
 from jaxqn.problem import graphs
 from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
 
@@ -72,7 +72,7 @@ def _frozen_by_path(frozen: Any, x: PyTree) -> list[Any]:
         held = other if any(map(np.any, other := list(map(frozen, long_paths)))) else held
     if not any(map(np.any, held)):
         shown = ", ".join(map(repr, paths[:_MOST_PATHS_SHOWN])) + ", …" * (len(paths) > _MOST_PATHS_SHOWN)
-        warnings.warn(f"frozen matches nothing, so every variable is optimized. The paths are {shown}.", stacklevel=6)
+        warn(f"frozen matches nothing, so every variable is optimized. The paths are {shown}.")
     return held
 
 

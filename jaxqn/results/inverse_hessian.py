@@ -10,6 +10,7 @@ from jax import Array
 from jaxqn.arrays.no_derivative import refuse_derivative
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.curvature.method import Curvature, Method, Model, storage_name
+from jaxqn.debugging import own_work
 from jaxqn.problem.layout import Layout, over_batch
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.variables import is_flat_list
@@ -37,6 +38,7 @@ class InverseHessian:
     def _guarded(self, value: Array) -> Array:
         return refuse_derivative("result.hess_inv", value, self._anchor)
 
+    @own_work()
     def __matmul__(self, v: PyTree) -> PyTree:
         """Returns H·v for a pytree v like x. A batch of results takes a batch of v."""
         layout = self._layout
@@ -50,6 +52,7 @@ class InverseHessian:
 
     __call__ = __matmul__
 
+    @own_work()
     def todense(self) -> Array:
         """Returns the n×n matrix, in the order of the leaves; a complex leaf has its real parts first."""
         flat = self._layout.flattened()

@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import collections
-import textwrap
 from dataclasses import dataclass
 
 import jax
@@ -11,24 +10,31 @@ from jax import Array
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Trace
-from jaxqn.problem.skeleton import is_array, is_traced
+from jaxqn.problem.skeleton import is_traced
+from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
+from jaxqn.results.printing import is_concrete, show, show_errors, show_leaves, table, wrap
 from jaxqn.results.state import State, inverse_hessian_of
+
+_MOST_LINES = 12
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of `minimize`, as a pytree.
+    """The outcome of `minimize` or `least_squares`, as a pytree.
 
     Attributes:
         x: The best accepted point, like `x0`.
         fun, jac, aux: f, its gradient (as from `jax.grad`; None for fixed leaves) and aux at x.
+            With `l1`, f includes the penalty and jac is the shortest subgradient.
         success: Whether x is stationary, or met a tolerance that the caller set.
         status: Why the solve ended; compare with `Status`.
         nit, nfev: The iterations, and the evaluations of f with its gradient, of this call.
         state: Pass it as `state=` to go on.
         trace: The record of every iteration, with `trace=True`.
+        residuals: From `least_squares`, the residuals at x.
+        covariance: The errors of x, with `covariance=True`.
     """
 
     x: PyTree
@@ -41,6 +47,8 @@ class Result:
     nfev: Array
     state: State
     trace: Trace | None
+    residuals: PyTree = None
+    covariance: Covariance | None = None
 
     @property
     def hess_inv(self) -> InverseHessian:
@@ -59,28 +67,18 @@ class Result:
         return "\n".join(f"{count} of {codes.size}: {Status(code).message}" for code, count in counts.most_common())
 
     def __repr__(self) -> str:
-        rows = {}
-        if is_array(self.status) and not is_traced(self.status):
-            rows["message"] = self.message
-        for name in ("success", "status", "fun", "x", "jac", "aux", "nit", "nfev"):
-            if getattr(self, name) is not None:
-                rows[name] = _show(getattr(self, name))
-        if "message" in rows and not self.status.ndim:
-            rows["status"] = Status(int(self.status)).name
-        return "\n".join(f"{name:>8}: {textwrap.indent(text, ' ' * 10).lstrip()}" for name, text in rows.items())
+        rows = {"success": [show(self.success)], "status": [show(self.status)]}
+        if is_concrete(self.status):
+            rows = {"message": wrap(self.message), **rows}
+            rows["status"] = rows["status"] if self.status.ndim else [Status(int(self.status)).name]
+        rows |= {"fun": [show(self.fun)], "max|jac|": [show(self.state.core.progress.grad_norm, 2)]}
+        rows |= {"nit": [show(self.nit)], "nfev": [show(self.nfev)], "x": self._variables()}
+        if self.aux is not None:
+            rows["aux"] = show_leaves(self.aux, 2)
+        return table(rows)
 
-
-class _Shown(str):
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def _show(tree: PyTree) -> str:
-    def show(leaf: object) -> object:
-        if not is_array(leaf) or is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
-            return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):  # type: ignore[attr-defined]
-            return leaf
-        return _Shown(np.array2string(np.asarray(leaf), precision=6, threshold=12, edgeitems=3))
-
-    return repr(jax.tree.map(show, tree))
+    def _variables(self) -> list[str]:
+        if self.covariance is None or not is_concrete(self.covariance.valid) or self.covariance.valid.ndim:
+            return show_leaves(self.x, _MOST_LINES)
+        lines = show_errors(self.x, self.covariance.stderr, _MOST_LINES)
+        return lines if self.covariance.valid else [*lines, "The errors are not valid: no isolated minimum was found."]

@@ -1,16 +1,20 @@
 """Our solver as a `method=` of `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
+import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxqn.checks import check_integer
 from jaxqn.drivers.host import HostSolve
 from jaxqn.iteration.limits import read_limits
 from jaxqn.iteration.status import Status
 from jaxqn.problem.bounds import Bounds
+from jaxqn.scipy.differences import Differences
 from jaxqn.scipy.gradients import Evaluator
 from jaxqn.scipy.options import translate
 
@@ -22,6 +26,13 @@ _SCIPY_STATUS = {
     Status.NON_FINITE: 3,
     Status.UNBOUNDED: 4,
     Status.STOPPED: 99,
+}
+# Ours name options that SciPy's callers do not have.
+_SCIPY_MESSAGES = {
+    Status.MAX_ITERATIONS: "Maximum number of iterations has been exceeded. Raise the option maxiter.",
+    Status.MAX_EVALUATIONS: "Maximum number of function evaluations has been exceeded. Raise the option maxfun.",
+    Status.STALLED: "No step makes progress, but x cannot be shown to be a minimum. Try float64, or pass jac.",
+    Status.STOPPED: "`callback` raised `StopIteration`.",
 }
 
 
@@ -39,12 +50,14 @@ def method(
 ) -> Any:
     """Pass this as `method=` to `scipy.optimize.minimize`. It works in float64.
 
-    `fun` may be plain NumPy. Without `jac`, the gradient comes from JAX if it can trace `fun`,
+    `fun` may be plain NumPy. Without `jac`, the gradient comes from JAX if `fun` returns a JAX array,
     and otherwise from central differences. The options are those of SciPy's BFGS and L-BFGS-B
     (gtol, norm, ftol, xrtol, maxiter, maxfun, maxcor, maxls, c1, c2, hess_inv0, eps,
-    finite_diff_rel_step, return_all, disp), and `method`, as in `jaxqn.minimize`.
+    finite_diff_rel_step, workers, return_all, disp), and `method`, as in `jaxqn.minimize`.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    from jaxqn.scipy.inverse_hessian import Matrix, Operator
 
     if constraints is not None and (not isinstance(constraints, tuple | list | dict) or len(constraints)):
         raise ValueError('jaxqn takes bounds but no constraints. Use method="SLSQP" or "trust-constr".')
@@ -55,65 +68,86 @@ def method(
         options.pop("method", "auto"), x0.size, options.pop("tol", None), options, bounds is not None
     )
     steps = options.pop("eps", None), options.pop("finite_diff_rel_step", None)
+    workers = options.pop("workers", None)
     return_all, disp = options.pop("return_all", False), options.pop("disp", False)
-    if unknown := sorted(options.keys() - {"iprint", "workers"}):
+    if unknown := sorted(options.keys() - {"iprint"}):
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
 
     lower, upper = _read_bounds(bounds, x0.size)
-    evaluate = Evaluator(fun, jac, args, lower, upper, steps)
-    if limits["maxfev"] is not None:
-        limits["maxfev"] = max(limits["maxfev"] // evaluate.calls_per_point, min(limits["maxfev"], 1))
-    solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), read_limits(**limits))
-    path, stopped = [solve.start], False
-    wants_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    for core in solve.iterations(evaluate):
-        x = np.array(core.point.x)
-        path += [x.copy()] * return_all
-        try:
-            if callback is not None and wants_result:
-                callback(intermediate_result=OptimizeResult(x=x, fun=float(core.point.value)))
-            elif callback is not None:
-                callback(x)
-        except StopIteration:
-            stopped = True
-            break
+    checked = read_limits(**limits)
+    solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), checked)
+    path, nit = [solve.start], 0
+    with _mapper(None if callable(jac) else workers) as map_points:
+        evaluate = Evaluator(fun, jac, args, Differences(lower, upper, *steps), map_points)
+        for core in solve.evaluations(evaluate):
+            status = Status(int(core.progress.status))
+            if int(core.progress.nit) > nit:
+                x, nit = np.array(core.point.x), nit + 1
+                path += [x.copy()] * return_all
+                if callback is not None and _stops(callback, OptimizeResult(x=x, fun=float(core.point.aux[0]))):
+                    status = Status.STOPPED
+            if status == Status.RUNNING and evaluate.nfev + evaluate.calls_per_point > checked.maxfev:
+                status = Status.MAX_EVALUATIONS
+            if status != Status.RUNNING:
+                break
 
-    status = Status.STOPPED if stopped else Status(int(solve.core.progress.status))
-    code = _SCIPY_STATUS.get(status, 0)
-    point = solve.core.best if code and solve.core.best is not None else solve.core.point
+    code, inverse = _SCIPY_STATUS.get(status, 0), solve.inverse(core)
+    point = core.best if code and core.best is not None else core.point
     result = OptimizeResult(
-        x=np.array(point.x), fun=float(point.value), jac=np.array(point.grad),
-        hess_inv=solve.multiply(np.eye(x0.size)) if chosen.is_dense else _as_operator(solve, x0.size),
-        success=code == 0, status=code, message=status.message,
-        nit=int(solve.core.progress.nit), nfev=evaluate.nfev, njev=evaluate.njev,
+        x=np.array(point.x), fun=float(point.aux[0]), jac=np.array(point.grad),
+        hess_inv=inverse.multiply(np.eye(x0.size)).view(Matrix) if chosen.is_dense else Operator(inverse, x0.size),
+        success=code == 0, status=code, message=_SCIPY_MESSAGES.get(status, status.message),
+        nit=nit, nfev=evaluate.nfev, njev=evaluate.njev,
     )  # fmt: skip
     if return_all:
         result.allvecs = path
+    if disp and code:
+        warnings.warn(result.message, OptimizeWarning, stacklevel=3)
     if disp:
         print(f"{result.message} f = {result.fun:g} after {result.nit} iterations and {result.nfev} evaluations.")
     return result
 
 
+def _stops(callback: Callable[..., Any], iterate: Any) -> bool:
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a builtin
+        wants_result = False
+    try:
+        if wants_result:
+            callback(intermediate_result=iterate)
+        else:
+            callback(iterate.x)
+    except StopIteration:
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Any]:
+    """Reads `workers`: a function like `map`, or a number of processes, with -1 for all cores."""
+    if callable(workers) or workers is None or workers == 1:
+        yield workers if callable(workers) else map
+        return
+    if workers != -1:
+        check_integer("workers", workers)
+    # A fork would inherit JAX's locks without its threads.
+    with multiprocessing.get_context("spawn").Pool(None if workers == -1 else workers) as pool:
+        yield pool.map
+
+
 def _read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """None and NaN mean no bound."""
     if bounds is None:
-        sides: Any = -np.inf, np.inf
+        sides: Any = np.nan, np.nan
     elif hasattr(bounds, "lb"):
         sides = bounds.lb, bounds.ub
     else:
-        pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
-        if len(pairs) not in (1, size):
-            raise ValueError(f"bounds has {len(pairs)} pairs for {size} variables.")
-        sides = np.array(pairs, float).reshape(-1, 2).T
-    lower, upper = (np.broadcast_to(np.asarray(side, float), (size,)) for side in sides)
-    return lower, upper
-
-
-def _as_operator(solve: HostSolve, size: int) -> Any:
-    from scipy.sparse.linalg import LinearOperator
-
-    def multiply(v: np.ndarray) -> np.ndarray:
-        return solve.multiply(np.reshape(v, (size, -1)))
-
-    operator = LinearOperator((size, size), multiply, multiply, multiply, dtype=float)
-    operator.todense = lambda: multiply(np.eye(size))  # as on the result of SciPy's L-BFGS-B
-    return operator
+        pairs = [[np.asarray(end, float).item() for end in (low, high)] for low, high in bounds]
+        sides = np.array(pairs).reshape(-1, 2).T
+    lower, upper = (np.asarray(side, float).ravel() for side in sides)
+    if lower.size not in (1, size):
+        raise ValueError(f"The number of bounds is not compatible with the length of `x0`: {lower.size} for {size}.")
+    if np.any(lower > upper):
+        raise ValueError("An upper bound is less than the corresponding lower bound.")
+    return np.broadcast_to(np.fmax(lower, -np.inf), size), np.broadcast_to(np.fmin(upper, np.inf), size)

@@ -1,75 +1,148 @@
-"""Values and gradients of an objective that was written for SciPy."""
+"""Values and gradients of an objective that was written for SciPy.
 
-from collections.abc import Callable
+Such code may catch errors, keep what it is given, or read values that change, and a trace shows none of
+that. So every point gets a real call with numbers. Only a function that returns a JAX array is traced,
+and the trace is believed only while it agrees with the real calls.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxqn.debugging import own_work
+from jaxqn.drivers.host import Evaluation
+from jaxqn.problem.program import Program, trace
+from jaxqn.scipy.differences import Differences
+
+_EPS32, _EPS64 = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
+
+
+class _Precision:
+    """Tells whether f is computed in float32, even if it arrives as a Python float."""
+
+    def __init__(self) -> None:
+        self._declared = self._all_digits_used = self._more_digits_seen = False
+
+    def see(self, value: np.ndarray) -> None:
+        self._declared |= value.dtype.kind == "f" and value.dtype.itemsize <= 4
+        if not value.ndim and np.isfinite(value):
+            fraction = np.frexp(float(value))[0]
+            self._more_digits_seen |= bool(fraction * 2**24 % 1)
+            self._all_digits_used |= bool(fraction * 2**16 % 1)  # a round number says nothing
+
+    @property
+    def eps(self) -> float:
+        return _EPS32 if self._declared or (self._all_digits_used and not self._more_digits_seen) else _EPS64
+
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return fun(x, *args)
+
+
+def _scalar(out: Any) -> np.ndarray:
+    value = np.asarray(out)
+    if value.size != 1 or value.dtype.kind == "c":
+        raise ValueError(
+            "The user-provided objective function must return a scalar value that is real, "
+            f"but it returned {value.dtype}{list(value.shape)}."
+        )
+    return value.reshape(()) if value.dtype.kind == "f" else np.asarray(float(value.item()))
+
+
+def _value_and_grad(program: Program, x: Array, params: list[Array]) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: program([x], params))(x)
 
 
 class Evaluator:
-    """Takes the gradient from `jac`, else from JAX if it can trace `fun`, else from differences."""
+    """Takes the gradient from `jac`, else from JAX, else from differences. `nfev` counts every call of `fun`."""
 
     def __init__(
-        self,
-        fun: Callable[..., Any],
-        jac: Any,
-        args: tuple[Any, ...],
-        lower: np.ndarray,
-        upper: np.ndarray,
-        steps: tuple[Any, Any],
+        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences, map_points: Any = map
     ) -> None:
-        self._fun, self._jac, self._args, self._lower, self._upper, self._steps = fun, jac, args, lower, upper, steps
-        self._compiled = None if callable(jac) else self._try_autodiff()
+        self._fun, self._jac, self._args = functools.partial(_call, fun, args), jac, args
+        self._differences, self._map, self._precision = differences, map_points, _Precision()
+        self._autodiff: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
         self.nfev = self.njev = 0
 
     @property
     def calls_per_point(self) -> int:
-        return 1 if callable(self._jac) or self._compiled else 1 + 2 * self._lower.size
+        return 1 if callable(self._jac) or self._autodiff else 1 + self._differences.calls
 
-    def _try_autodiff(self) -> Any:
-        try:
-            with jax.enable_x64(True):
-                both = jax.jit(jax.value_and_grad(lambda x: jnp.reshape(self._fun(x, *self._args), ())))
-                return both.lower(jax.ShapeDtypeStruct(self._lower.shape, float)).compile()
-        except Exception:  # NumPy code fails on a tracer in many ways; a real fault shows at the first true call
+    def __call__(self, x: np.ndarray) -> Evaluation:
+        self.nfev, self.njev = self.nfev + 1, self.njev + 1
+        out = self._fun(x.copy())
+        value = _scalar(out)
+        if not callable(self._jac) and isinstance(out, Array) and (found := self._by_autodiff(x, value)):
+            return found
+        self._precision.see(value)
+        if callable(self._jac):
+            grad = np.asarray(self._jac(x.copy(), *self._args))
+            if grad.size != x.size:
+                raise ValueError(f"jac returned shape {grad.shape} where x0 has shape {x.shape}.")
+            self._precision.see(grad.ravel())
+        elif not np.isfinite(value):
+            grad = np.full_like(x, np.nan)
+        else:
+            eps = self._precision.eps
+            grad = self._differences.gradient(self._values, x, float(value), eps)
+            if self._precision.eps > eps:  # those steps were too short
+                grad = self._differences.gradient(self._values, x, float(value), self._precision.eps)
+        return Evaluation(float(value), grad.ravel(), float(value), self._precision.eps)
+
+    def _values(self, points: Iterable[np.ndarray]) -> np.ndarray:
+        values = [_scalar(out) for out in self._map(self._fun, points)]
+        self.nfev += len(values)
+        for value in values:
+            self._precision.see(value)
+        return np.array(values, float)
+
+    def _by_autodiff(self, x: np.ndarray, real: np.ndarray) -> Evaluation | None:
+        if self.njev == 1:
+            # In float64 if that is the same function. It is not, if it draws random numbers.
+            for x64 in dict.fromkeys([True, jax.config.jax_enable_x64]):  # type: ignore[attr-defined]
+                self._autodiff = self._traced(x, x64)
+                if self._autodiff and _agree(x, real, *self._autodiff(x)):
+                    break
+                self._autodiff = None
+        if self._autodiff is None:
             return None
+        value, grad = self._autodiff(x)
+        if not _agree(x, real, value, grad):
+            with jax.enable_x64(value.dtype == float):  # rounding in float32 may be all the difference
+                second = self._values([x.copy()])[0] if real.dtype != value.dtype else real
+            if not _agree(x, np.asarray(second), value, grad):
+                self._autodiff = None
+                return None
+        if np.isfinite(value) and np.isnan(grad).any():
+            return None
+        return Evaluation(float(value), grad, float(real), max(float(jnp.finfo(value.dtype).eps), _EPS64))
 
-    def _value(self, x: np.ndarray) -> np.ndarray:
-        self.nfev += 1
-        value = np.asarray(self._fun(x.copy(), *self._args))
-        if value.size != 1 or value.dtype.kind not in "fiu":
-            raise ValueError(f"fun must return a real scalar, but it returned {value.dtype}{list(value.shape)}.")
-        return value.reshape(())
-
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.njev += 1
-        if self._compiled is not None:
+    def _traced(self, x: np.ndarray, x64: bool) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None:
+        def call(_: None, inputs: list[Array], __: None) -> Array:
             self.nfev += 1
-            with jax.enable_x64(True):
-                return jax.device_get(self._compiled(x))
-        value = self._value(x)
-        if not callable(self._jac):
-            return value, np.array([self._difference(x, value, i) for i in range(x.size)])
-        grad = np.atleast_1d(self._jac(x, *self._args))
-        if grad.size != x.size:
-            raise ValueError(f"jac returned shape {grad.shape} where x0 has shape {x.shape}.")
-        return value, grad.ravel()
+            return jnp.reshape(self._fun(inputs[0]), ())
 
-    def _difference(self, x: np.ndarray, value: np.ndarray, i: int) -> float:
-        """A second-order difference that stays within the bounds."""
-        absolute, relative = (None if step is None else np.broadcast_to(step, x.shape)[i] for step in self._steps)
-        eps = np.finfo(value.dtype if value.dtype.kind == "f" else float).eps
-        h = absolute or (relative or float(eps) ** (1 / 3)) * max(1, abs(x[i]))
-        below, above = x[i] - self._lower[i], self._upper[i] - x[i]
+        def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            with jax.enable_x64(x64), own_work():
+                return jax.device_get(program.jit(_value_and_grad, program)(x, params))
 
-        def rise(offset: float) -> float:
-            moved = x.copy()
-            moved[i] = np.clip(x[i] + offset, self._lower[i], self._upper[i])
-            return float(self._value(moved)) - float(value)
+        try:
+            with jax.enable_x64(x64):
+                program, params = trace(call, None, [x], None)
+            evaluate(x)
+        except Exception:  # the real call has worked, so this is only a function that JAX cannot follow
+            return None
+        return evaluate
 
-        if min(below, above) >= h:
-            return (rise(h) - rise(-h)) / (2 * float(h))
-        h = float(min(h, above / 2) if above >= below else -min(h, below / 2))
-        return (4 * rise(h) - rise(2 * h)) / (2 * h) if h else 0.0
+
+def _agree(x: np.ndarray, real: np.ndarray, traced: np.ndarray, grad: np.ndarray) -> bool:
+    if not (np.isfinite(real) and np.isfinite(traced)):
+        return bool(np.isfinite(real) == np.isfinite(traced))
+    eps = max(float(jnp.finfo(real.dtype).eps), float(jnp.finfo(traced.dtype).eps))
+    size = abs(float(real)) + np.nansum(abs(np.where(np.isfinite(grad), grad, 0) * x))
+    return bool(abs(float(real) - float(traced)) <= eps**0.5 * size)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqn import minimization
 from jaxqn.iteration.status import Status
 from jaxqn.problem.layout import describe
-from jaxqn.scipy.options import translate
+from jaxqn.scipy.options import translate_all
 
 
 class OptimizeResults(NamedTuple):
@@ -51,10 +51,7 @@ def minimize(
     """
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {args!r}.")
-    unknown = dict(options or {})
-    chosen, limits = translate(method, describe(x0)[0].size, tol, unknown)
-    if unknown:
-        raise TypeError(f"Unknown options {sorted(unknown)}. See help(jaxqn.scipy.minimize) for the known ones.")
+    chosen, limits = translate_all(method, describe(x0)[0].size, tol, options)
     result = minimization.minimize(fun, x0, tuple(args), method=chosen, **limits)
     at_limit = (result.status == int(Status.MAX_ITERATIONS)) | (result.status == int(Status.MAX_EVALUATIONS))
     stuck = (result.status == int(Status.LINE_SEARCH_FAILED)) | (result.status == int(Status.STALLED))

@@ -2,7 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from jaxqn.curvature import catalog
 from jaxqn.curvature.method import Method
@@ -34,7 +37,23 @@ def translate(
         "gtol": None if gtol is None else gtol / size ** (1 / order),  # then the chosen norm is within gtol too
         "ftol": next(iter(take("ftol")), None),
         "xtol": next(iter(take("xrtol")), None) or None,  # SciPy's default 0 means no such test
-        "maxiter": next(iter(take("maxiter")), None),
-        "maxfev": min(budgets) if budgets else None,
+        "maxiter": _whole(next(iter(take("maxiter")), None)),
+        "maxfev": _whole(min(budgets)) if budgets else None,
     }
     return chosen, limits
+
+
+def translate_all(
+    method: Any, size: int, tol: Any, options: Mapping[str, Any] | None, bounded: bool = False
+) -> tuple[Method, dict[str, Any]]:
+    """As `translate`, but an unknown name is an error."""
+    unknown = dict(options or {})
+    translated = translate(method, size, tol, unknown, bounded)
+    if unknown:
+        raise TypeError(f"Unknown options {sorted(unknown)}. See help(jaxqn.scipy.minimize) for the known ones.")
+    return translated
+
+
+def _whole(limit: Any) -> Any:
+    """SciPy compares a count with its limit, so that may be any number."""
+    return math.ceil(limit) if isinstance(limit, float | np.floating) and math.isfinite(limit) else limit

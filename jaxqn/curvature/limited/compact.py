@@ -56,7 +56,7 @@ def _extend(products: Products, ring: Ring, s_y: Array, added: Array) -> Product
     old = ring.live & ~new
     u_inverse = jnp.where(jnp.outer(old, old), products.u_inverse, 0)
     column = jnp.where(new, 1, -project(u_inverse, jnp.where(old, s_y, 0)))
-    u_inverse = jnp.where(new[None, :], column[:, None] / ring.sy[None, :], u_inverse)
+    u_inverse = jnp.where(new[None, :], column[:, None] / jnp.where(new, ring.sy, 1)[None, :], u_inverse)
     return Products(u_inverse, products.s_grad, jnp.where(added, jnp.where(old, s_y, ring.sy), products.s_y))
 
 

@@ -102,7 +102,7 @@ class Shanno(Method):
         ring = ring.drop_newest(jnp.int32(request.learn & (ring.stored == 2)))
         ring = ring.append(step.s, step.y, step.sy, request.learn)
         scale = jnp.where(request.restart, request.scale, jnp.where(anew, _secant_scale(step, initial), state.scale))
-        state = ShannoState(ring, scale, jnp.where(anew, 1, state.cycle + request.learn))
+        state = ShannoState(ring, scale, jnp.where(anew, 1, state.cycle + jnp.int32(request.learn)))
         return state, -self._apply(state, step.grad, initial)
 
     def _apply(self, state: ShannoState, v: Vector, initial: Initial) -> Vector:

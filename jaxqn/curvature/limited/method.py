@@ -102,7 +102,7 @@ class LBFGS(Method):
     def _update(
         self, state: LimitedState, step: Step, request: Request, initial: Initial
     ) -> tuple[LimitedState, Vector]:
-        pairs = jnp.where(request.restart, 0, state.pairs + request.learn)
+        pairs = jnp.where(request.restart, 0, state.pairs + jnp.int32(request.learn))
         state = state._replace(ring=state.ring.keep_newest(jnp.where(request.restart, 0, self.memory)), pairs=pairs)
         store, keep = request.learn, None
         if self._policies:

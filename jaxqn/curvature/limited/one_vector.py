@@ -58,7 +58,7 @@ class OneVectorBFGS(Method):
         own, shared = alpha**2 * (weight + 2 * of_s / slope), -alpha / slope
         learn = request.learn & ~restart & step.on_model & jnp.isfinite(own + shared)
         direction = where(learn, of_s * step.s + slope / step.sy * z, -z)
-        newest = jnp.where(restart, 0, state.newest + request.renew)
+        newest = jnp.where(restart, 0, state.newest + jnp.int32(request.renew))
         state = OneVectorState(
             set_row(state.directions, newest, direction, request.renew),
             set_row(state.own, state.newest, own, learn),

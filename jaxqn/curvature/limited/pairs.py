@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, dot
+from jaxqn.arrays.vectors import Vector, dot, quotient
 from jaxqn.curvature.limited.ring import Ring
 from jaxqn.curvature.step import Step
 
@@ -24,7 +24,7 @@ def conjugated(step: Step, ring: Ring) -> Pair:
     line search. The two cross products agree there; where they do not, the pair stays as it is.
     """
     last_s, last_y, last_sy = ring.pair(0)
-    of_s, of_y = dot(step.s, last_y) / last_sy, dot(last_s, step.y) / last_sy
+    of_s, of_y = quotient(dot(step.s, last_y), last_sy), quotient(dot(last_s, step.y), last_sy)
     sy = step.sy - of_s * of_y * last_sy
     quadratic = (of_s * of_y > 0) & ((of_s - of_y) ** 2 * last_sy < 1e-2 * sy)
     usable = (ring.stored > 0) & quadratic & (sy > 1e-4 * step.sy)  # less would be mostly rounding

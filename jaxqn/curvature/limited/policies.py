@@ -48,7 +48,7 @@ def _holds(when: str, occasion: Occasion) -> Array:
         return step.length == 1
     if when == "rising gradient":
         return norm(step.grad) > norm(step.old_grad)
-    return occasion.iteration % 2 == (when == "odd")
+    return occasion.iteration % 2 == int(when == "odd")
 
 
 @dataclass(frozen=True)

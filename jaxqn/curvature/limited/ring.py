@@ -40,13 +40,13 @@ class Ring(NamedTuple):
 
     def append(self, s: Vector, y: Vector, sy: Array, enabled: Array) -> "Ring":
         """Stores a pair, over the oldest if the ring is full."""
-        memory, head = len(self.sy), self.head + enabled
+        memory, head = len(self.sy), self.head + jnp.int32(enabled)
         return Ring(
             vectors.set_row(self.s, self.head, s, enabled),
             vectors.set_row(self.y, self.head, y, enabled),
             vectors.set_row(self.sy, self.head, sy, enabled),
             jnp.where(head == memory, 0, head),
-            jnp.minimum(self.stored + enabled, memory),
+            jnp.minimum(self.stored + jnp.int32(enabled), memory),
         )
 
     def drop_newest(self, count: Array) -> "Ring":

@@ -1,0 +1,180 @@
+"""Damped Gauss–Newton steps, with secant pairs on top where the residuals stay large.
+
+H₀ = (JᵀJ + λD²)⁻¹ is kept as a factor, found without forming JᵀJ. D holds the largest norm that
+each variable's column of J has had, so no step depends on units, and λ is the least that keeps ‖Dp‖
+within a radius (Moré 1978). Steps bend along a curved valley, at no cost in evaluations. JᵀJ lacks the curvature of the residuals themselves. Where that shows
+while f falls slowly (Fletcher & Xu 1987), BFGS updates of H₀ supply it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.vectors import combine, dot, norm, project
+from jaxqn.curvature.limited.forms import TwoLoopForm
+from jaxqn.curvature.limited.ring import Ring
+from jaxqn.curvature.method import Method
+from jaxqn.curvature.qr import inverse_root
+from jaxqn.curvature.step import Outlook, Request, Step
+from jaxqn.line_search.base import Line, LineSearch, Trial, sufficient_decrease
+from jaxqn.line_search.more_thuente import MoreThuente
+from jaxqn.problem.preconditioner import Initial
+
+_PAIRS = 4  # saved states have room for this many
+_MOST_DAMPINGS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FirstFall(MoreThuente):
+    """Accepts a first trial at which f has fallen, whatever its slope. The radius sees to longer steps."""
+
+    def judge(self, line: Line, trial: Trial, memory: Any) -> tuple[Array, Array, Any]:
+        accept = sufficient_decrease(line, trial, self.c1) & (trial.number == 1)
+        search = super().judge
+        return lax.cond(accept, lambda: (accept, trial.step, memory), lambda: search(line, trial, memory))
+
+
+class GaussNewtonState(NamedTuple):
+    factor: Array  # F, with H₀ = D⁻¹FᵀFD⁻¹
+    weights: Array  # D
+    columns: Array  # the largest norm that each column of J has had
+    sizes: Array  # the largest that each variable has been
+    radius: Array
+    damping: Array  # λ
+    ring: Ring
+    bend: Array  # these three are for the `Outlook`
+    fall: Array
+    blind: Array
+
+
+@dataclass(frozen=True)
+class GaussNewton(Method):
+    """The method of `least_squares`. Its steps carry a Jacobian."""
+
+    line_search: LineSearch = field(default=_FirstFall(strong=False), kw_only=True)
+
+    is_dense: ClassVar[bool] = True
+
+    def _why_not_bounded(self, initial: Initial) -> str | None:
+        return None
+
+    def _init(self, x: Array, initial: Initial) -> GaussNewtonState:
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        return GaussNewtonState(
+            factor=jnp.outer(zeros, zeros), weights=zeros, columns=zeros, sizes=zeros, radius=zero, damping=zero,
+            ring=Ring.empty(_PAIRS, x), bend=zeros, fall=zero, blind=jnp.array(False),
+        )  # fmt: skip
+
+    def _outlook(self, state: GaussNewtonState) -> Outlook:
+        return Outlook(undamped=state.damping == 0, fall=state.fall, bend=state.bend, blind=state.blind)
+
+    def _update(
+        self, state: GaussNewtonState, step: Step, request: Request, initial: Initial
+    ) -> tuple[GaussNewtonState, Array]:
+        def at_new_point() -> tuple[GaussNewtonState, Array]:
+            new = _linearized(state, step, request, initial)
+            return vary_like((new, request.learn & _misses_curvature(new, step)), step.x)
+
+        def at_old_point() -> tuple[GaussNewtonState, Array]:
+            radius = jnp.where(request.shorten, 0.5 * norm(state.weights * step.s), state.radius)
+            return vary_like((state._replace(radius=radius), jnp.array(False)), step.x)
+
+        new, corrects = lax.cond(request.moved, at_new_point, at_old_point)
+        new = _within_radius(new, step.grad)
+        corrects &= new.damping == 0
+        forgets = (request.moved | request.shorten | request.restart) & ~corrects
+        ring = new.ring.keep_newest(jnp.where(forgets, 0, _PAIRS)).append(step.s, step.y, step.sy, corrects)
+        new = new._replace(ring=ring)
+        direction = -self._apply(new, step.grad, initial)
+        bend = jnp.where((request.learn | request.shorten) & (ring.stored == 0), _bend(new, step, direction), 0)
+        return new._replace(bend=jnp.where(request.renew, bend, state.bend)), direction + bend
+
+    def _apply(self, state: GaussNewtonState, v: Array, initial: Initial) -> Array:
+        scale = _reciprocal(state.weights)
+        return TwoLoopForm().apply((), state.ring, v, lambda u: scale * _product(state.factor, scale * u))
+
+
+def _reciprocal(norms: Array) -> Array:
+    return jnp.where(norms > 0, 1 / norms, 0)
+
+
+def _product(factor: Array, v: Array) -> Array:
+    return combine(project(factor, v), factor)
+
+
+def _linearized(state: GaussNewtonState, step: Step, request: Request, initial: Initial) -> GaussNewtonState:
+    """The undamped model at a new point."""
+    peaks = jnp.max(abs(step.jacobian), 1)  # raw units may overflow when squared
+    norms = peaks * jnp.sqrt(jnp.sum((step.jacobian * _reciprocal(peaks)[:, None]) ** 2, 1))
+    columns = jnp.maximum(norms, jnp.where(request.restart, 0, state.columns))
+    sizes, misfit = jnp.maximum(state.sizes, initial.sizes(step.x)), jnp.sqrt(2 * step.value)
+    # By its column alone, a variable that has little effect yet could move by far more than its size.
+    weights = jnp.maximum(columns, misfit * _reciprocal(sizes))
+    # This much damping only keeps the rounding in a singular J from counting.
+    factor = inverse_root(step.jacobian * _reciprocal(weights)[:, None], (10 * step.eps) ** 2)
+
+    radius = jnp.where(request.learn, _next_radius(state, step, request.noise), state.radius)
+    first = jnp.maximum(0.3 * norm(weights * step.x), 0.1 * misfit)
+    return state._replace(
+        factor=factor,
+        weights=weights,
+        columns=columns,
+        sizes=sizes,
+        radius=jnp.where(request.restart | ~(radius > 0), first, radius),
+        damping=jnp.zeros_like(radius),
+        fall=0.5 * norm(project(factor, step.grad * _reciprocal(weights))) ** 2,
+        blind=jnp.all(norms < step.eps * weights) | ((misfit > 0) & jnp.all(norms == 0)),
+    )
+
+
+def _next_radius(state: GaussNewtonState, step: Step, noise: Array | float) -> Array:
+    """Grows where f fell as the model said, and shrinks where it did not."""
+    length, slope, undamped = norm(state.weights * step.s), step.sbs / step.length, state.damping == 0
+    predicted = slope - 0.5 * (step.sbs - state.damping * length**2)
+    # A tiny fall is lost in the noise of f, but not in the slopes.
+    fall = jnp.where(predicted > 10 * noise, step.old_value - step.value, slope - 0.5 * step.sy)
+    good = (fall > jnp.where(undamped, 0.25, 0.75) * predicted) | (~undamped & (predicted < noise))
+    grown = jnp.where(undamped, jnp.maximum(state.radius, 2 * length), 2 * length)
+    return jnp.where(good, grown, jnp.where(fall > 0.25 * predicted, length, 0.5 * length))
+
+
+def _within_radius(state: GaussNewtonState, grad: Array) -> GaussNewtonState:
+    """Raises λ by Newton's method on 1/‖Dp‖, which approaches the radius from outside."""
+    scaled = grad * _reciprocal(state.weights)
+
+    def too_long(carry: tuple[Array, Array, Array, Array]) -> Array:
+        _, _, step, rounds = carry
+        return (norm(step) > 1.1 * state.radius) & (rounds < _MOST_DAMPINGS)
+
+    def damp(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        factor, damping, step, rounds = carry
+        more = (norm(step) / state.radius - 1) / norm(project(factor, step / norm(step))) ** 2
+        factor = jax.vmap(combine, (0, None))(inverse_root(jnp.sqrt(more) * factor, 1.0), factor)
+        return factor, damping + more, _product(factor, scaled), rounds + 1
+
+    start = state.factor, state.damping, _product(state.factor, scaled), jnp.int32(0)
+    factor, damping, _, _ = lax.while_loop(too_long, damp, vary_like(start, grad))
+    return state._replace(factor=factor, damping=damping)
+
+
+def _bend(state: GaussNewtonState, step: Step, direction: Array) -> Array:
+    """Geodesic acceleration (Transtrum & Sethna 2012), with the curvature that the last step met."""
+    jacobian, scale = step.jacobian, _reciprocal(state.weights)
+    last, ahead = state.weights * step.s, state.weights * direction
+    share = dot(last, ahead) / dot(last, last)
+    missed = combine(step.s, jacobian) - step.residual_change
+    bend = -(share**2) * _product(state.factor, scale * project(jacobian, missed))
+    aligned = dot(last, ahead) ** 2 > 0.2 * dot(last, last) * dot(ahead, ahead)
+    return jnp.where(aligned & (norm(bend) < 0.6 * norm(ahead)), scale * bend, 0)
+
+
+def _misses_curvature(state: GaussNewtonState, step: Step) -> Array:
+    """Whether f falls slowly, and the change in the gradient is not what JᵀJ accounts for."""
+    jacobian = step.jacobian
+    missed = project(state.factor, (step.y - project(jacobian, combine(step.s, jacobian))) * _reciprocal(state.weights))
+    slow = step.old_value - step.value < 0.2 * step.old_value
+    return slow & (dot(missed, missed) > 0.01 * step.sy)

@@ -1,0 +1,110 @@
+"""Nonlinear least squares."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.arrays.vectors import PyTree
+from jaxqn.checks import as_tuple, check_choice, explains_keywords
+from jaxqn.curvature import catalog
+from jaxqn.curvature.gauss_newton import GaussNewton
+from jaxqn.curvature.method import Method
+from jaxqn.derivatives.implicit import Implicit
+from jaxqn.drivers.watched import Iterate
+from jaxqn.line_search.base import LineSearch
+from jaxqn.minimization import Reporting, solve
+from jaxqn.problem.residuals import LOSSES, Residuals
+from jaxqn.problem.skeleton import is_numeric, is_traced
+from jaxqn.results.result import Result
+from jaxqn.results.state import State, stores_like
+from jaxqn.solver import Fit, Solver
+
+# Such a Jacobian takes 80 MB in float64. Users restore saved states into the shapes that these give, so they must stay.
+_MOST_ENTRIES, _MOST_VARIABLES, _MOST_PASSES = 10_000_000, 1000, 1000
+
+
+@explains_keywords
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    covariance: bool | str = False,
+    method: str | Method = "auto",
+    line_search: LineSearch | None = None,
+    bounds: Any = None,
+    has_aux: bool = False,
+    jac: Any = None,
+    gtol: Any = None,
+    ftol: Any = None,
+    xtol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    state: State | None = None,
+    trace: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    frozen: Any = None,
+    implicit: Implicit | None = None,
+    x_scale: Any = None,
+    noise: Any = None,
+    l1: Any = None,
+) -> Result:
+    """Minimizes the cost ½Σr² of `residuals(x, *args)`. Works under `jit`, `vmap`, `scan` and `grad`.
+
+    Args:
+        residuals: Returns an array or a pytree of them, or (residuals, aux) with `has_aux`.
+            A complex residual counts as two.
+        x0: Any pytree, as for `minimize`.
+        args: More arguments of `residuals`.
+        loss: "linear", or a robust loss ρ as in SciPy: "soft_l1", "huber", "cauchy" or "arctan".
+            The cost is then ½·f_scale²·Σρ(r²/f_scale²).
+        f_scale: The size of residual at which a robust loss sets in.
+        covariance: True takes the errors of the data from their scatter about the fit.
+            "absolute" says that the residuals are already divided by those errors.
+        method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, past 1,000
+            variables, and past 10 million entries in the Jacobian. Any method of `minimize` runs on the cost.
+        jac: None for autodiff, in the mode that suits the shape; "forward"; a function that returns
+            the Jacobian as `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
+
+    The other options are those of `minimize`, and apply to the cost.
+
+    Returns:
+        A `Result` whose `fun` is the cost and whose `jac` is its gradient. It also has `residuals`.
+
+    Example:
+        >>> t = jnp.arange(5.0)
+        >>> fit = least_squares(lambda p: p["a"] * jnp.exp(-p["k"] * t) - 3 * 0.5**t, {"a": 1.0, "k": 1.0})
+        >>> round(float(fit.x["a"]), 4), bool(fit.success)
+        (3.0, True)
+    """
+    check_choice("loss", loss, *LOSSES)
+    check_choice("covariance", covariance, False, True, "absolute")
+    if not is_numeric(f_scale) or np.ndim(f_scale) or jnp.iscomplexobj(f_scale):
+        raise TypeError(f"f_scale must be a real scalar, not {f_scale!r}.")
+    if not is_traced(f_scale) and not 0 < float(f_scale) < np.inf:
+        raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
+    if isinstance(method, str) and method.lower() in catalog.LEAST_SQUARES_NAMES:
+        method = "auto"
+    solver = Solver(
+        residuals, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
+        gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
+        x_scale=x_scale, noise=noise, l1=l1,
+    )  # fmt: skip
+    fit = Fit(loss, f_scale, functools.partial(_choose, solver, state))
+    return solve(solver, x0, as_tuple(args), state, Reporting(trace, callback, progress, implicit, covariance), fit)
+
+
+def _choose(solver: Solver, state: State | None, objective: Residuals) -> Method | None:
+    if not catalog.is_auto(solver.method) or solver.l1 is not None:
+        return None
+    if state is not None and not stores_like(state, GaussNewton()):
+        return None
+    size = objective.layout.size
+    fits = size <= _MOST_VARIABLES and size * objective.count <= _MOST_ENTRIES and objective.passes <= _MOST_PASSES
+    return GaussNewton() if fits else catalog.get_method("lbfgs")

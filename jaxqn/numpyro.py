@@ -1,0 +1,96 @@
+"""A stand-in for `numpyro.optim.Minimize`. NumPyro is imported only with this module."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.arrays.vectors import PyTree, select
+from jaxqn.iteration.status import Status, is_success
+from jaxqn.minimization import minimize
+from jaxqn.problem.layout import describe
+from jaxqn.problem.skeleton import is_traced
+from jaxqn.scipy.options import translate_all
+
+try:
+    from numpyro import optim
+except ImportError as error:
+    raise ImportError("jaxqn.numpyro needs NumPyro: pip install numpyro") from error
+
+__all__ = ["Minimize"]
+
+
+class _Fit(NamedTuple):
+    params: PyTree
+    status: Array
+
+
+class Minimize(optim.Minimize):
+    """An optimizer for `SVI` whose every update is a whole solve. One that fails warns, and keeps its best point.
+
+    Args:
+        method: As for `jaxqn.minimize`. NumPyro's "BFGS" is one of the names.
+        tol, options: As for `jaxqn.scipy.minimize`.
+        **keywords: Other options of `jaxqn.minimize`. They see the unconstrained parameters.
+    """
+
+    def __init__(
+        self,
+        method: Any = "auto",
+        *,
+        tol: float | None = None,
+        options: Mapping[str, Any] | None = None,
+        **keywords: Any,
+    ) -> None:
+        super().__init__()
+        translate_all(method, 1, tol, options)
+        self._scipy_options, self._keywords = (method, tol, options), keywords
+
+    def init(self, params: PyTree) -> tuple[Array, _Fit]:
+        layout, variables, fixed = describe((params,))
+        return jnp.array(0), _Fit(layout.build(variables, fixed)[0], jnp.int32(Status.RUNNING))
+
+    def get_params(self, state: tuple[Array, _Fit]) -> PyTree:
+        return state[1].params
+
+    def get_status(self, state: tuple[Array, _Fit]) -> Array:
+        """Why the last solve ended; compare with `jaxqn.Status`. `state` is the `optim_state` of an SVI state."""
+        return state[1].status
+
+    def eval_and_update(
+        self, fn: Callable[[PyTree], Any], state: tuple[Array, _Fit], forward_mode_differentiation: bool = False
+    ) -> tuple[tuple[Array, None], tuple[Array, _Fit]]:
+        def loss(params: PyTree) -> Array:
+            value, mutable = fn(params)
+            if mutable is not None:
+                raise ValueError("Minimize cannot fit a model with mutable state: its loss changes between calls.")
+            return value
+
+        count, (params, _) = state
+        method, tol, options = self._scipy_options
+        boxed = any(self._keywords.get(name) is not None for name in ("bounds", "l1"))
+        method, limits = translate_all(method, describe(params)[0].size, tol, options, boxed)
+        jac = "forward" if forward_mode_differentiation else None
+        result = minimize(loss, params, method=method, **{"jac": jac, **limits, **self._keywords})
+        if is_traced(result.status):
+            lax.cond(result.success, lambda: None, lambda: jax.debug.callback(_warn_of_failure, result.status))
+        else:
+            _warn_of_failure(result.status)
+        return (result.fun, None), (count + 1, _Fit(result.x, result.status))
+
+    def eval_and_stable_update(
+        self, fn: Callable[[PyTree], Any], state: tuple[Array, _Fit], forward_mode_differentiation: bool = False
+    ) -> tuple[tuple[Array, None], tuple[Array, _Fit]]:
+        (value, _), (count, fit) = self.eval_and_update(fn, state, forward_mode_differentiation)
+        finite = jnp.isfinite(value)
+        fit = fit._replace(params=select(finite, fit.params, self.get_params(state)))
+        return (jnp.where(finite, value, jnp.nan), None), (count, fit)
+
+
+def _warn_of_failure(status: Any) -> None:
+    if not is_success(np.asarray(status)):  # type: ignore[arg-type]
+        warnings.warn(f"The fit failed. {Status(int(status)).message}", RuntimeWarning, stacklevel=1)

@@ -1,0 +1,173 @@
+"""The residuals of a fit as an objective: their cost, and their Jacobian."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays import jaxprs, vectors
+from jaxqn.arrays.vectors import PyTree, Vector
+from jaxqn.debugging import users_work
+from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary
+from jaxqn.problem.program import Program
+from jaxqn.problem.skeleton import Skeleton, is_numeric, split
+
+# ρ(z) for z = (r/f_scale)². Each is written so that it neither cancels nor has a NaN slope.
+LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
+    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1),
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+
+
+def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda z: jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
+
+
+def _flat(leaves: Sequence[Array], dtype: Any) -> Array:
+    """All residuals in one real vector. A complex one counts as two."""
+    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))]
+    return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
+
+
+def _checked(residuals: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(residuals)
+    demand = f"residuals must return an array of numbers, or a pytree of them, but it returned {summary(residuals)}."
+    if not all(map(is_numeric, leaves)):
+        raise TypeError(demand)
+    if not sum(map(jnp.size, leaves)):
+        raise ValueError(f"{demand} The residuals are empty, so there is nothing to fit.")
+    if not all(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in leaves):
+        raise TypeError(f"{demand} An integer or boolean has no derivative: return floating-point values.")
+    return jax.tree.map(jnp.asarray, residuals)
+
+
+@dataclass(frozen=True)
+class ResidualCall(Call):
+    """Its aux is (the user's aux, f_scale, the residuals)."""
+
+    loss: str
+
+    def read(self, value: Any, given: Any, aux: Any, extras: Extras) -> Outputs:
+        residuals = _checked(value)
+        leaves = jax.tree.leaves(residuals)
+        widths = [max(jnp.finfo(leaf.dtype).bits, 32) for leaf in leaves]
+        r = _flat(leaves, f"float{max(widths)}")
+        scale = jnp.asarray(extras.f_scale).astype(r.dtype)
+        cost = 0.5 * (
+            jnp.sum(r * r) if self.loss == "linear" else scale**2 * jnp.sum(LOSSES[self.loss]((r / scale) ** 2))
+        )
+        if not self.is_given:
+            return Outputs(cost, None, *split((aux, scale, residuals)))
+        flat, jacobian = self.layout.flattened(), self._rows(given, leaves)
+        pull = (r * _slope(LOSSES[self.loss])((r / scale) ** 2)).astype(flat.dtype)
+        grad = flat.unpack(vectors.project(jacobian, pull), work=True)
+        return Outputs(cost, grad, *split((aux, scale, residuals)), jacobian)
+
+    def _rows(self, given: PyTree, residuals: list[Array]) -> Array:
+        """Reads a Jacobian in the form of `jax.jacobian`."""
+        layout, shape = self.layout, residuals[0].shape
+        if len(residuals) > 1 or jnp.iscomplexobj(residuals[0]) or any(leaf.is_complex for leaf in layout.leaves):
+            raise ValueError("With jac=, the residuals must be one real array, and x real. Else leave it to autodiff.")
+        blocks = []
+        for block, leaf in zip(layout.pick("The Jacobian from jac", given), layout.leaves, strict=True):
+            if block.shape != (*shape, *leaf.whole_shape):
+                raise ValueError(f"The Jacobian from jac has shape {block.shape}, not {(*shape, *leaf.whole_shape)}.")
+            blocks.append(leaf.take(block).reshape(math.prod(shape), -1).astype(layout.dtype))
+        return jnp.concatenate(blocks, 1).T
+
+    def objective(self, program: Any) -> "Residuals":
+        inside = jaxprs.primitives(program.jaxpr) if isinstance(program, Program) else set()
+        reverse_only = any(name.startswith("custom_vjp") for name in inside)
+        forward_only = self.gradient == "reverse" and "while" in inside and not reverse_only
+        return Residuals(program, self.layout, "forward" if forward_only else self.gradient, self.loss, reverse_only)
+
+
+class Linearized(NamedTuple):
+    """Both are weighted by √ρ′, which gives a model that lies above a robust cost."""
+
+    jacobian: Array
+    residual_change: Array
+
+
+@dataclass(frozen=True)
+class Residuals(Objective):
+    """The cost of residuals. Jacobians here have a row for each variable, in the order of the flat layout."""
+
+    loss: str
+    reverse_only: bool
+
+    def _parts(self, aux: Sequence[Any]) -> tuple[Any, list[Any]]:
+        _, scale, residuals = self.aux_skeleton.fill(aux)
+        return scale, jax.tree.leaves(residuals)
+
+    @property
+    def own_aux(self) -> Skeleton:
+        return split(self.aux_skeleton.fill(self._outputs.aux)[0], lambda leaf: isinstance(leaf, jax.core.ShapedArray))[
+            1
+        ]
+
+    def residuals_in(self, aux: Sequence[Array]) -> PyTree:
+        return self.aux_skeleton.fill(aux)[2]
+
+    @property
+    def count(self) -> int:
+        return sum(leaf.size * (1 + (leaf.dtype.kind == "c")) for leaf in self._parts(self._outputs.aux)[1])
+
+    @property
+    def passes(self) -> int:
+        """How many derivatives a Jacobian takes."""
+        if self.gradient in ("returned", "separate"):
+            return 0
+        return self.layout.size if self._goes_forward else self.count
+
+    @property
+    def _goes_forward(self) -> bool:
+        return self.gradient == "forward" or (not self.reverse_only and self.layout.size <= self.count)
+
+    def _linearize(self, x: Vector, params: Sequence[Array]) -> tuple[Outputs, Array, Array]:
+        """Returns the outputs, the residuals and their Jacobian."""
+        flat = self.layout.flattened()
+        x = flat.convert(x, self.layout)
+
+        def residuals(x: Array) -> tuple[Array, tuple[Array, list[Array], Array | None]]:
+            out = self.program(flat.unpack(x, work=True), params)
+            return _flat(self._parts(out.aux)[1], flat.dtype), (out.value, out.aux, out.jacobian)
+
+        if not self.passes:
+            r, (value, aux, jacobian) = residuals(x)
+        elif self._goes_forward:
+            r, push, (value, aux, _) = jax.linearize(residuals, x, has_aux=True)
+            jacobian = vectors.over_units(push, x)
+        else:
+            r, pull, (value, aux, _) = jax.vjp(residuals, x, has_aux=True)
+            jacobian = vectors.over_units(lambda unit: pull(unit)[0], r).T
+        assert jacobian is not None
+        return Outputs(value.astype(flat.dtype), None, aux, self.aux_skeleton), r, jacobian
+
+    def _squares(self, out: Outputs, r: Array) -> Array:
+        return (r / self._parts(out.aux)[0].astype(r.dtype)) ** 2
+
+    @users_work()
+    def with_jacobian(self, x: Array, params: Sequence[Array], last: Point) -> tuple[Point, Linearized]:
+        out, r, jacobian = self._linearize(x, params)
+        change = r - _flat(self._parts(last.aux)[1], r.dtype)
+        if self.loss != "linear":
+            root = jnp.sqrt(_slope(LOSSES[self.loss])(self._squares(out, r)))
+            r, change, jacobian = root * r, root * change, root[None] * jacobian
+        return Point(x, out.value, vectors.project(jacobian, r), out.aux), Linearized(jacobian, change)
+
+    def curvature_root(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Array]:
+        """Returns Σρ·f_scale², and the Jacobian weighted by the loss's own curvature, as SciPy's `curve_fit` has it."""
+        out, r, jacobian = self._linearize(x, params)
+        if self.loss == "linear":
+            return jnp.sum(r * r), jacobian
+        loss, z, scale = LOSSES[self.loss], self._squares(out, r), self._parts(out.aux)[0].astype(r.dtype)
+        weights = jnp.maximum(_slope(loss)(z) + 2 * z * _slope(_slope(loss))(z), self.eps)
+        return scale**2 * jnp.sum(loss(z)), jnp.sqrt(weights)[None] * jacobian

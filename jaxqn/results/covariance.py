@@ -1,0 +1,134 @@
+"""The errors of a solution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.vectors import PyTree, matmul
+from jaxqn.debugging import own_work
+from jaxqn.derivatives.errors import Root
+from jaxqn.problem.layout import Layout, describe, over_batch
+from jaxqn.problem.variables import is_flat_list
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance:
+    """The covariance Σ of the variables. Those that are frozen, on a bound or zeroed by `l1` have no error.
+
+    Attributes:
+        valid: Whether the solve succeeded and its minimum is isolated. If not, all errors are NaN.
+    """
+
+    valid: Array
+    _factor: Array  # Σ = FᵀF over the variables of the solve
+    _logdet: Array
+    _centre: list[Array]
+    _fixed: list[Array]
+    _solved: Layout = field(metadata={"static": True})
+    _whole: Layout = field(metadata={"static": True})  # with the frozen variables too
+
+    @classmethod
+    def of(cls, root: Root, x: PyTree, layout: Layout) -> "Covariance":
+        whole, centre, fixed = describe(x)
+        return cls(root.valid, root.factor, root.logdet, centre, fixed, layout.flattened(), whole.flattened())
+
+    def _each(self, fun: Callable[..., Any], *args: Any) -> Any:
+        """Applies `fun(member, *args)` to each member of a batch, with NaN for those that are not valid."""
+
+        def one(member: Covariance, *args: Any) -> Any:
+            return jax.tree.map(lambda leaf: jnp.where(member.valid, leaf, jnp.nan), fun(member, *args))
+
+        with own_work():
+            return over_batch(one, jnp.ndim(self.valid))(self, *args)
+
+    def _widened(self, vector: Array) -> list[Array]:
+        """The variables of a vector, with zeros for all that is frozen."""
+        solved = iter(zip(self._solved.unpack(vector, work=True), self._solved.leaves, strict=True))
+        flags = [is_solved for is_solved, flag in zip(self._solved.mask, self._whole.mask, strict=True) if flag]
+
+        def whole(value: Array, leaf: Any) -> Array:
+            return value if leaf.subset is None else leaf.subset.put(value)
+
+        return [
+            whole(*next(solved)) if flag else jnp.zeros(leaf.shape, leaf.work_dtype)
+            for flag, leaf in zip(flags, self._whole.leaves, strict=True)
+        ]
+
+    def _wide_factor(self) -> Array:
+        return jax.vmap(lambda row: self._whole.pack(self._widened(row)))(self._factor)
+
+    @property
+    def stderr(self) -> PyTree:
+        """The standard errors, like x. For a complex variable, those of its two parts."""
+        return self._whole.build_variables(self._each(lambda one: one._widened(_column_norms(one._factor))))
+
+    @property
+    def logdet(self) -> Array:
+        """log det Σ over the free variables."""
+        return self._each(lambda one: one._logdet)
+
+    def todense(self) -> Array:
+        """Returns Σ, in the order of the leaves, frozen ones too; a complex leaf has its real parts first."""
+        return self._each(lambda one: _gram(one._wide_factor()))
+
+    def correlation(self) -> Array:
+        """Returns Σ scaled to a unit diagonal. A variable with no error correlates with no other."""
+
+        def scaled(one: Covariance) -> Array:
+            factor = one._wide_factor()
+            errors = _column_norms(factor)
+            matrix = _gram(factor / jnp.where(errors > 0, errors, 1)[None, :])
+            return jnp.where(jnp.eye(len(errors), dtype=bool), 1, matrix)
+
+        return self._each(scaled)
+
+    def __matmul__(self, v: PyTree) -> PyTree:
+        """Returns Σ·v for a pytree v like x. A batch of results takes a batch of v."""
+        name, solved = "The v of covariance @ v", self._solved
+
+        def product(one: Covariance, picked: list[Array]) -> list[Array]:
+            return one._widened(matmul(matmul(one._factor, solved.pack(solved.checked(name, picked))), one._factor))
+
+        return self._whole.build_variables(
+            self._each(product, solved.pick(name, jnp.asarray(v) if is_flat_list(v) else v))
+        )
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
+        """Draws from the normal distribution around x. Bounds do not limit the draws.
+
+        Returns:
+            A pytree like x whose variables have `shape` in front, after the axes of a batch of results.
+        """
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+
+        def draws(one: Covariance, normal: Array) -> list[Array]:
+            offsets = jax.vmap(one._widened)(matmul(normal, one._factor))
+            return [
+                (mean[None] + offset.astype(mean.dtype)).reshape(shape + mean.shape)
+                for mean, offset in zip(one._centre, offsets, strict=True)
+            ]
+
+        normal = jax.random.normal(
+            key, (*jnp.shape(self.valid), math.prod(shape), self._solved.size), self._solved.dtype
+        )
+        return self._whole.build(self._each(draws, normal), self._fixed)
+
+    def __repr__(self) -> str:
+        return f"<{self._whole.size}×{self._whole.size} covariance, valid={self.valid}>"
+
+
+def _gram(factor: Array) -> Array:
+    return matmul(factor.T, factor)
+
+
+def _column_norms(factor: Array) -> Array:
+    """Safe from underflow in raw units, and with a derivative where a column is zero."""
+    peaks = jax.lax.stop_gradient(jnp.max(abs(factor), 0))
+    squares = jnp.sum((factor / jnp.where(peaks > 0, peaks, 1)[None, :]) ** 2, 0)
+    return peaks * jnp.sqrt(jnp.where(peaks > 0, squares, 1))

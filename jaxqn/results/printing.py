@@ -1,0 +1,94 @@
+"""Short text for results. It fits 80 columns, however large x is."""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.arrays.vectors import PyTree
+from jaxqn.problem import graphs
+from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
+
+_MARGIN, _WIDTH = 10, 70
+
+
+def is_concrete(leaf: Any) -> bool:
+    if not is_array(leaf) or is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
+        return False
+    return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)  # type: ignore[attr-defined]
+
+
+def show(leaf: Any, digits: int = 7, width: int = _WIDTH) -> str:
+    """One line: the values, as many as fit, and the shape if they do not show it."""
+    if not is_concrete(leaf):
+        return jax.typeof(leaf).str_short() if is_array(leaf) else " ".join(repr(leaf).split())
+    if not leaf.ndim:
+        return _number(np.asarray(leaf), digits)
+    items = [_number(item, digits) for item in np.asarray(leaf).ravel()[:16]]
+    shape = f" shape {leaf.shape}"
+    text = f"[{' '.join(items)}]{shape * (leaf.ndim > 1)}"
+    while items and (len(text) > width or (len(items) < leaf.size and "…" not in text)):
+        items.pop()
+        text = f"[{' '.join([*items, '…'])}]{shape}"
+    return text
+
+
+def _number(value: Any, digits: int) -> str:
+    item = value.item()
+    return f"{item:.{digits}g}" if isinstance(item, float | complex) else str(item)
+
+
+def _named(tree: PyTree) -> dict[str, Any]:
+    return dict(zip(graphs.paths(tree), jax.tree.leaves(tree), strict=True))
+
+
+def show_leaves(tree: PyTree, most: int) -> list[str]:
+    leaves = _named(tree)
+    leaves = {path: leaf for path, leaf in leaves.items() if is_numeric(leaf)} or leaves
+    labels = ((f"{path} = " * bool(path), leaf) for path, leaf in leaves.items())
+    return _first((label + show(leaf, width=_WIDTH - len(label)) for label, leaf in labels), len(leaves), most)
+
+
+def show_errors(x: PyTree, stderr: PyTree, most: int) -> list[str]:
+    values, errors = _named(x), _named(stderr)
+
+    def lines() -> Iterator[str]:
+        for path, error in errors.items():
+            for index in np.ndindex(error.shape):
+                label = path + f"[{', '.join(map(str, index))}]" * bool(index)
+                yield f"{label} = " * bool(label) + _with_error(
+                    np.asarray(values[path])[index], np.asarray(error)[index]
+                )
+
+    return _first(lines(), sum(error.size for error in errors.values()), most)
+
+
+def _with_error(value: Any, error: Any) -> str:
+    """The value to the second digit of its error."""
+    size, spread = float(abs(value)), float(abs(error))
+    if not (0 < size < math.inf and 0 < spread < math.inf):
+        return f"{_number(value, 7)} ± {_number(error, 2)}"
+    digits = min(max(math.floor(math.log10(size)) - math.floor(math.log10(spread)) + 2, 2), 15)
+    return f"{value.item():#.{digits}g} ± {error.item():#.2g}".replace(". ", " ").rstrip(".")
+
+
+def _first(lines: Iterator[str], count: int, most: int) -> list[str]:
+    if count <= most:
+        return list(lines)
+    return [*itertools.islice(lines, most - 1), f"… and {count - most + 1} more"]
+
+
+def wrap(text: str) -> list[str]:
+    return [part for line in text.splitlines() for part in textwrap.wrap(line, _WIDTH)]
+
+
+def table(rows: dict[str, list[str]]) -> str:
+    return "\n".join(
+        (f"{name}: " * (number == 0)).rjust(_MARGIN) + (line if len(line) <= _WIDTH else line[: _WIDTH - 1] + "…")
+        for name, lines in rows.items()
+        for number, line in enumerate(lines)
+    )

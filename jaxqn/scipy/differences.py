@@ -1,0 +1,58 @@
+"""Gradients by second-order differences that stay within the bounds."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+Values = Callable[[Iterable[np.ndarray]], np.ndarray]
+
+
+class Differences:
+    """`absolute` and `relative` are SciPy's options `eps` and `finite_diff_rel_step`."""
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, absolute: Any, relative: Any) -> None:
+        self._lower, self._upper, self._absolute, self._relative = lower, upper, absolute, relative
+        self._units: np.ndarray | None = None
+
+    @property
+    def calls(self) -> int:
+        return 2 * int(np.sum(self._lower < self._upper))
+
+    def gradient(self, values: Values, x: np.ndarray, value: float, eps: float) -> np.ndarray:
+        movable = np.flatnonzero(self._lower < self._upper)
+        grad, first = np.zeros_like(x), self._units is None
+        if self._units is None:
+            # A small start suggests small units, where a step for a variable of size 1 would miss all detail.
+            self._units = np.where(x == 0, 1, np.minimum(abs(x), 1))
+        grad[movable], change = self._slopes(values, x, value, eps, movable)
+        if first and self._absolute is None:
+            merely_small = movable[(self._units[movable] < 1) & (change <= 10 * eps**0.75 * abs(value))]
+            self._units[merely_small] = 1
+            grad[merely_small], _ = self._slopes(values, x, value, eps, merely_small)
+        return grad
+
+    def _slopes(
+        self, values: Values, x: np.ndarray, value: float, eps: float, chosen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the slopes of the chosen variables, and how much f changed for each."""
+        relative = eps ** (1 / 3) if self._relative is None else abs(np.asarray(self._relative))
+        wanted = relative * np.maximum(abs(x), self._units)  # type: ignore[arg-type]
+        if self._absolute is not None:
+            wanted = np.where(x + self._absolute == x, wanted, abs(np.asarray(self._absolute)))
+        below, above = x - self._lower, self._upper - x
+        central = np.minimum(below, above) >= wanted
+        one_sided = np.where(above >= below, np.minimum(wanted, above / 2), -np.minimum(wanted, below / 2))
+        near = np.where(central, wanted, one_sided)
+        ends = np.clip(x + np.stack([near, np.where(central, -near, 2 * near)]), self._lower, self._upper)
+
+        def moved(index: int, end: float) -> np.ndarray:
+            point = x.copy()
+            point[index] = end
+            return point
+
+        rises = values(moved(i, end) for i in chosen for end in ends[:, i]).reshape(-1, 2).T - value
+        a, b = (ends - x)[:, chosen]
+        with np.errstate(all="ignore"):  # f may be infinite at a trial
+            slopes = (rises[0] / a * b - rises[1] / b * a) / (b - a)
+        return np.where((a == 0) | (a == b), 0, slopes), abs(rises).max(0)
