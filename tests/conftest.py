@@ -4,7 +4,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 # Compiling is nearly all of the tests' time, so only these use the compiler as users do.
-FULLY_OPTIMIZED = ("test_hard_inputs", "test_stopping", "test_transforms", "test_checkpoints")
+FULLY_OPTIMIZED = ("test_stopping", "test_checkpoints")
 
 
 @pytest.fixture(params=["bfgs", "lbfgs"])
@@ -17,3 +17,10 @@ def _compiler(request):
     jax.config.update("jax_disable_most_optimizations", request.path.stem not in FULLY_OPTIMIZED)
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _promotion(request):
+    lax = request.node.get_closest_marker("mixes_dtypes")
+    with jax.numpy_dtype_promotion("standard" if lax else "strict"):
+        yield

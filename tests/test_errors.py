@@ -13,6 +13,13 @@ from tests.test_hard_inputs import cube_by_loop
 
 CALLS = {
     "real scalar.*jnp.sum": {"fun": lambda x: x**2},
+    "residuals of a fit, use jaxqn.least_squares": {"fun": lambda x: x},
+    "'lm' fits residuals. Use jaxqn.least_squares": {"method": "lm"},
+    "no option tol=. Pass gtol=": {"tol": 1e-6},
+    "no option options=.*maxiter=100": {"options": {}},
+    "Did you mean maxiter=": {"max_iter": 3},
+    "l1 holds a negative": {"l1": [1, -1]},
+    "x_scale must be positive": {"x_scale": 0},
     "real scalar.*real part": {"fun": lambda x: x[0] * 1j},
     "real scalar.*floating": {"fun": jnp.argmax},
     "real scalar.*None": {"fun": lambda x: None},

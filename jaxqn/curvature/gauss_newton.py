@@ -1,9 +1,9 @@
 """Damped Gauss–Newton steps, with secant pairs on top where the residuals stay large.
 
-H₀ = (JᵀJ + λD²)⁻¹ is kept as a factor, found without forming JᵀJ. D holds the largest norm that
-each variable's column of J has had, so no step depends on units, and λ is the least that keeps ‖Dp‖
-within a radius (Moré 1978). Steps bend along a curved valley, at no cost in evaluations. JᵀJ lacks the curvature of the residuals themselves. Where that shows
-while f falls slowly (Fletcher & Xu 1987), BFGS updates of H₀ supply it.
+H₀ = (JᵀJ + λD²)⁻¹ is kept as a factor. D holds the largest norm that each variable's column of J has
+had, so no step depends on units, and λ is the least that keeps ‖Dp‖ within a radius (Moré 1978).
+Damped steps bend along a curved valley, at no cost in evaluations. JᵀJ lacks the curvature of the
+residuals themselves. Where that shows while f falls slowly (Fletcher & Xu 1987), BFGS updates supply it.
 """
 
 from dataclasses import dataclass, field
@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import combine, dot, norm, project
+from jaxqn.curvature.factors import inverse_cholesky, inverse_root, products
 from jaxqn.curvature.limited.forms import TwoLoopForm
 from jaxqn.curvature.limited.ring import Ring
 from jaxqn.curvature.method import Method
-from jaxqn.curvature.qr import inverse_root
 from jaxqn.curvature.step import Outlook, Request, Step
 from jaxqn.line_search.base import Line, LineSearch, Trial, sufficient_decrease
 from jaxqn.line_search.more_thuente import MoreThuente
@@ -76,8 +76,9 @@ class GaussNewton(Method):
         self, state: GaussNewtonState, step: Step, request: Request, initial: Initial
     ) -> tuple[GaussNewtonState, Array]:
         def at_new_point() -> tuple[GaussNewtonState, Array]:
-            new = _linearized(state, step, request, initial)
-            return vary_like((new, request.learn & _misses_curvature(new, step)), step.x)
+            gram = products(step.jacobian, step.jacobian)
+            new = _linearized(state, step, gram, request, initial)
+            return vary_like((new, request.learn & _misses_curvature(new, step, gram)), step.x)
 
         def at_old_point() -> tuple[GaussNewtonState, Array]:
             radius = jnp.where(request.shorten, 0.5 * norm(state.weights * step.s), state.radius)
@@ -85,12 +86,16 @@ class GaussNewton(Method):
 
         new, corrects = lax.cond(request.moved, at_new_point, at_old_point)
         new = _within_radius(new, step.grad)
-        corrects &= new.damping == 0
+        # Light damping is the mark of a curved valley, where pairs go stale at once.
+        corrects &= (new.damping == 0) | (new.damping > 1e-4)
         forgets = (request.moved | request.shorten | request.restart) & ~corrects
         ring = new.ring.keep_newest(jnp.where(forgets, 0, _PAIRS)).append(step.s, step.y, step.sy, corrects)
         new = new._replace(ring=ring)
         direction = -self._apply(new, step.grad, initial)
-        bend = jnp.where((request.learn | request.shorten) & (ring.stored == 0), _bend(new, step, direction), 0)
+        bends = (request.learn | request.shorten) & (new.damping > 0) & (ring.stored == 0)
+        bend = lax.cond(
+            bends, lambda: _bend(new, step, direction), lambda: vary_like(jnp.zeros_like(direction), step.x)
+        )
         return new._replace(bend=jnp.where(request.renew, bend, state.bend)), direction + bend
 
     def _apply(self, state: GaussNewtonState, v: Array, initial: Initial) -> Array:
@@ -106,16 +111,32 @@ def _product(factor: Array, v: Array) -> Array:
     return combine(project(factor, v), factor)
 
 
-def _linearized(state: GaussNewtonState, step: Step, request: Request, initial: Initial) -> GaussNewtonState:
+def _linearized(
+    state: GaussNewtonState, step: Step, gram: Array, request: Request, initial: Initial
+) -> GaussNewtonState:
     """The undamped model at a new point."""
-    peaks = jnp.max(abs(step.jacobian), 1)  # raw units may overflow when squared
-    norms = peaks * jnp.sqrt(jnp.sum((step.jacobian * _reciprocal(peaks)[:, None]) ** 2, 1))
+    limits = jnp.finfo(step.x.dtype)
+    squares = jnp.sum(jnp.where(jnp.eye(len(gram), dtype=bool), gram, 0), 0)
+    in_range = jnp.all((squares > limits.tiny / limits.eps) & (squares < limits.max))
+
+    def careful_norms() -> Array:  # raw units may overflow when squared
+        peaks = jnp.max(abs(step.jacobian), 1)
+        return peaks * jnp.sqrt(jnp.sum((step.jacobian * _reciprocal(peaks)[:, None]) ** 2, 1))
+
+    norms = lax.cond(in_range, lambda: jnp.sqrt(squares), careful_norms)
     columns = jnp.maximum(norms, jnp.where(request.restart, 0, state.columns))
     sizes, misfit = jnp.maximum(state.sizes, initial.sizes(step.x)), jnp.sqrt(2 * step.value)
     # By its column alone, a variable that has little effect yet could move by far more than its size.
     weights = jnp.maximum(columns, misfit * _reciprocal(sizes))
-    # This much damping only keeps the rounding in a singular J from counting.
-    factor = inverse_root(step.jacobian * _reciprocal(weights)[:, None], (10 * step.eps) ** 2)
+    scale = _reciprocal(weights)
+    quick = inverse_cholesky(scale[:, None] * gram * scale[None, :])
+    # JᵀJ squares the condition number, so its factor serves only if half the digits survive. The damping of
+    # the QR factorization keeps the rounding in a singular J from counting.
+    factor = lax.cond(
+        in_range & (jnp.sum(quick**2) < step.eps**-0.5),
+        lambda: quick,
+        lambda: inverse_root(step.jacobian * scale[:, None], (10 * step.eps) ** 2),
+    )
 
     radius = jnp.where(request.learn, _next_radius(state, step, request.noise), state.radius)
     first = jnp.maximum(0.3 * norm(weights * step.x), 0.1 * misfit)
@@ -148,7 +169,7 @@ def _within_radius(state: GaussNewtonState, grad: Array) -> GaussNewtonState:
 
     def too_long(carry: tuple[Array, Array, Array, Array]) -> Array:
         _, _, step, rounds = carry
-        return (norm(step) > 1.1 * state.radius) & (rounds < _MOST_DAMPINGS)
+        return (norm(step) > 1.25 * state.radius) & (rounds < _MOST_DAMPINGS)
 
     def damp(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         factor, damping, step, rounds = carry
@@ -167,14 +188,13 @@ def _bend(state: GaussNewtonState, step: Step, direction: Array) -> Array:
     last, ahead = state.weights * step.s, state.weights * direction
     share = dot(last, ahead) / dot(last, last)
     missed = combine(step.s, jacobian) - step.residual_change
-    bend = -(share**2) * _product(state.factor, scale * project(jacobian, missed))
+    bend = -(share**2) * _product(state.factor, scale * products(jacobian, missed[None])[:, 0])
     aligned = dot(last, ahead) ** 2 > 0.2 * dot(last, last) * dot(ahead, ahead)
     return jnp.where(aligned & (norm(bend) < 0.6 * norm(ahead)), scale * bend, 0)
 
 
-def _misses_curvature(state: GaussNewtonState, step: Step) -> Array:
+def _misses_curvature(state: GaussNewtonState, step: Step, gram: Array) -> Array:
     """Whether f falls slowly, and the change in the gradient is not what JᵀJ accounts for."""
-    jacobian = step.jacobian
-    missed = project(state.factor, (step.y - project(jacobian, combine(step.s, jacobian))) * _reciprocal(state.weights))
+    missed = project(state.factor, (step.y - combine(step.s, gram)) * _reciprocal(state.weights))
     slow = step.old_value - step.value < 0.2 * step.old_value
     return slow & (dot(missed, missed) > 0.01 * step.sy)

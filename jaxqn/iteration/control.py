@@ -153,7 +153,7 @@ def passes_audit(before: Progress, decision: Decision, line: Line, eps: float) -
 
 def reviewed(status: Array, outlook: Outlook, value: Array, decision: Decision, finding: Finding) -> Array:
     """Withholds a success that a model of the full curvature contradicts, or cannot see."""
-    falls = finding.cleared & ~finding.flat & (outlook.fall > jnp.maximum(1e-3 * abs(value), 4 * decision.tolerance))
+    falls = finding.cleared & ~finding.flat & (outlook.fall > jnp.maximum(1e-3 * abs(value), 0.5 * decision.tolerance))
     claimed = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
     return jnp.where(claimed & (falls | outlook.blind), int(Status.STALLED), status)
 

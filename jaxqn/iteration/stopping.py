@@ -70,7 +70,8 @@ def record_step(
     settled = (after.negligible_steps >= 3) & (trial.grad_norm <= 0.1 * after.first_negligible_grad)
     # A solve that gains two digits a window will soon settle, to full accuracy.
     finished = _is_finished(after, trial.value) & (window > 0.01 * progress.last_window_decrease)
-    arrived = sees_minimum & (predicted_fall <= line.noise)
+    left = predicted_fall * jnp.minimum(10 * (trial.grad_norm / progress.grad_norm) ** 2, 1)
+    arrived = sees_minimum & (left <= line.noise) & (predicted_fall <= jnp.maximum(eps**0.5 * size, line.noise))
     # Long solves converge slowly, so they may idle for longer.
     return after, Signs(
         converged=at_resolution | settled | finished | arrived, idle=after.idle_steps >= 10 + steps // 8

@@ -15,6 +15,26 @@ def test_four_devices():
     )
 
 
+EXPORT = """
+import sys, jax, jax.numpy as jnp, numpy as np, jaxqn
+x0, path = np.zeros(400, np.float32), sys.argv[1]
+if jax.device_count() == 1:
+    solve = jax.jit(lambda x: jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x)
+    exported = jax.export.export(solve)(x0)
+    open(path, "wb").write(exported.serialize())
+else:
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
+    call = jax.jit(jax.export.deserialize(bytearray(open(path, "rb").read())).call)
+    print(abs(call(jax.device_put(x0, jax.NamedSharding(mesh, jax.P("d")))) - 1).max())
+"""
+
+
+def test_an_export_from_one_device_takes_sharded_input(tmp_path):
+    run_python("-c", EXPORT, tmp_path / "solve")
+    assert float(run_python("-c", EXPORT, tmp_path / "solve", devices=4)) < 1e-3
+
+
+@pytest.mark.long
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -126,10 +126,11 @@ def test_strict_jax_settings():
 
 
 @pytest.mark.parametrize(
-    ("method", "n", "limit"), [("lbfgs", 10**6, (2 * 10 + 12) * 10**6), ("bfgs", 3000, 2.5 * 3000**2)]
+    ("method", "n", "bounds", "limit"),
+    [("lbfgs", 10**6, None, 32e6), ("lbfgs", 10**6, (-1, 1), 36e6), ("bfgs", 3000, None, 2.5 * 3000**2)],
 )
-def test_peak_memory(method, n, limit):
-    solve = jax.jit(lambda x, w: jaxqn.minimize(lambda x: jnp.sum(w * x**2 + x**4), x, method=method))
+def test_peak_memory(method, n, bounds, limit):
+    solve = jax.jit(lambda x, w: jaxqn.minimize(lambda x: jnp.sum(w * x**2 + x**4), x, method=method, bounds=bounds))
     memory = solve.lower(*[jax.ShapeDtypeStruct((n,), float)] * 2).compile().memory_analysis()
     assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8 <= limit
 
@@ -164,3 +165,12 @@ def test_lowers_for_accelerators(name):
         text = jax.export.export(fun, platforms=["cuda", "tpu"])(np.float32(0)).mlir_module()
     assert "f64" not in text and "callback" not in text.replace("test_lowers", "")
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_the_platform_of_an_export_decides_how_a_batch_runs():
+    solve = jax.jit(jax.vmap(lambda x0: jaxqn.minimize(rosenbrock, x0).x))
+    cpu, cuda = (
+        jax.export.export(solve, platforms=[name])(np.zeros((77, 2))).mlir_module() for name in ("cpu", "cuda")
+    )
+    assert "tensor<77x2x2xf64>" in cuda and "tensor<2x2xf64>" in cpu and "dynamic_update_slice" in cpu
+    assert "dynamic_update_slice" not in cuda and "small_call" not in cuda

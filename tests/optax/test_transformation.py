@@ -164,3 +164,50 @@ def test_missing_arguments_are_named():
         opt.update(START, opt.init(START))
     with pytest.raises(ValueError, match="value_fn"):
         opt.update(START, opt.init(START), START)
+
+
+def last_point(opt, fun, x, steps):
+    def step(carry, _):
+        update, state = opt.update(jax.grad(fun)(carry[0]), carry[1], carry[0])
+        return (carry[0] + update, state), None
+
+    return jax.lax.scan(step, (x, opt.init(x)), length=steps)[0][0]
+
+
+@pytest.mark.mixes_dtypes
+def test_without_a_search_or_noise_it_solves_as_often_as_optax():
+    def solved(make):
+        def final(rate, x):
+            return rosenbrock(last_point(make(rate, linesearch=None), rosenbrock, x, 500))
+
+        starts = np.random.default_rng(0).uniform(-2, 2, (200, 2))
+        return jnp.sum(jax.vmap(jax.vmap(final, (None, 0)), (0, None))(np.array([1, 0.5, 0.1]), starts) < 1e-6, 1)
+
+    assert (solved(jaxqn.optax.lbfgs) >= solved(optax.lbfgs)).all()
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "bfgs", "ssbroyden", "sqn"])
+def test_unrolled_steps_differentiate_in_reverse_mode(name):
+    def end(both):
+        opt = jaxqn.optax.quasi_newton(name, both[0], None)
+        return last_point(opt, lambda x: rosenbrock(x - both[1]), START, 12).sum()
+
+    backward, forward = jax.jit(lambda both: (jax.grad(end)(both), jax.jacfwd(end)(both)))(np.array([0.5, 0.1]))
+    assert np.isfinite(backward).all()
+    assert_allclose(backward, forward, rtol=1e-6)
+
+
+@pytest.mark.mixes_dtypes
+def test_what_optax_users_expect():
+    _, state = train(jaxqn.optax.lbfgs(), rosenbrock, START, 3)
+    info = optax.tree.get(state, "info")
+    assert info.num_linesearch_steps >= 1 and info.decrease_error == info.curvature_error == 0
+    abstract = jaxqn.optax.lbfgs().init(jax.ShapeDtypeStruct(START.shape, float))
+    chex.assert_trees_all_equal_shapes_and_dtypes(abstract, state)
+
+    polyak = jaxqn.optax.lbfgs(linesearch=optax.scale_by_polyak())
+    assert_allclose(polyak.update(np.array([3.0, 4]), polyak.init(START), START, value=0.5)[0], [-0.3, -0.4])
+
+    groups = optax.partition({"used": optax.sgd(1.0), "empty": jaxqn.optax.lbfgs(linesearch=None)}, {"w": "used"})
+    params = {"w": START}
+    assert_allclose(groups.update(params, groups.init(params), params)[0]["w"], -START)

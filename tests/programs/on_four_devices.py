@@ -102,3 +102,27 @@ def test_minimize_batch_spreads_with_no_traffic():
     assert len(result.x.addressable_shards) == 4 and result.x.addressable_shards[0].data.shape == (200, 2)
     assert_allclose(result.x[:, 1], 1 + shifts, atol=1e-7)
     assert_allclose(solve(shifts[:7]).x[:, 1], 1 + shifts[:7], atol=1e-7)
+
+
+def test_a_watched_batch_runs_on_the_chosen_device():
+    second = jax.devices()[1]
+    result = jaxqn.minimize_batch(rosenbrock, np.zeros((3, 2)), devices=[second], callback=lambda _: None)
+    assert result.x.devices() == {second} and result.success.all()
+
+
+def test_least_squares_and_l1_inside_shard_map(mesh):
+    def solve(shift):
+        fit = jaxqn.least_squares(lambda x: jnp.exp(x - shift) - 1, np.zeros(2))
+        return fit.x + jaxqn.minimize(lambda x: 0.5 * jnp.sum((x - shift) ** 2), np.zeros(2), l1=2.0).x
+
+    shifts = jax.device_put(np.linspace(-1, 1, 8), P("d"))
+    x = jax.jit(jax.shard_map(jax.vmap(solve), in_specs=P("d"), out_specs=P("d")))(shifts)
+    assert_allclose(np.asarray(x)[:, 0], shifts, atol=1e-7)
+
+
+def test_least_squares_on_sharded_data(mesh):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((64, 4)), rng.standard_normal(64)
+    fit = jaxqn.least_squares(lambda x, a, b: a @ x - b, np.zeros(4), jax.device_put((a, b), P("d")), covariance=True)
+    assert_allclose(fit.x, np.linalg.lstsq(a, b)[0], atol=1e-9)
+    assert_allclose(fit.covariance.todense(), np.linalg.inv(a.T @ a) * 2 * fit.fun / 60)

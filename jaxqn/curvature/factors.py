@@ -1,0 +1,58 @@
+"""Factors of the inverse of JᵀJ, in plain operations where it is small."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.vectors import matmul
+
+_SMALL, _LANES = 4096, 4
+_PLAIN_UP_TO = 16  # rows; a call of LAPACK would keep a small solve from being one kernel
+
+
+def products(left: Array, right: Array) -> Array:
+    """The inner product of each row of one with each row of the other."""
+    if left.size >= _SMALL or len(left) > _PLAIN_UP_TO:
+        return matmul(left, right.T)
+    # Sums in lanes vectorize, if XLA is kept from joining the two steps.
+    padding = (0, 0), (0, -left.shape[1] % _LANES)
+    left, right = (jnp.pad(rows, padding).reshape(len(rows), -1, _LANES) for rows in (left, right))
+    return lax.optimization_barrier(jnp.sum(left[:, None] * right[None], 2)).sum(2)
+
+
+def inverse_cholesky(gram: Array) -> Array:
+    """Returns F with FᵀF = gram⁻¹, or NaN."""
+    size, identity = len(gram), jnp.eye(len(gram), dtype=gram.dtype)
+    if size > _PLAIN_UP_TO:
+        return solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+
+    def eliminate(k: Array, both: Array) -> Array:
+        row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        index = jnp.arange(size, dtype=k.dtype)
+        shares = jnp.where(index > k, row[:size] * (1 / pivot), 0)[:, None]
+        return jnp.where(index == k, lax.rsqrt(pivot), 1)[:, None] * both - shares * row[None]
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, jnp.concatenate([gram, identity], 1))[:, size:]
+
+
+def inverse_root(rows: Array, damping: float) -> Array:
+    """Returns F with FᵀF = (rows·rowsᵀ + damping·I)⁻¹, from a QR factorization."""
+    size, identity = len(rows), jnp.eye(len(rows), dtype=rows.dtype)
+    if size > _PLAIN_UP_TO:
+        triangle = jnp.linalg.qr(jnp.concatenate([rows.T, damping**0.5 * identity]), mode="r")
+        return solve_triangular(triangle.T, identity, lower=True)
+
+    # Modified Gram–Schmidt. What it does to the rows, it does to the identity beside them.
+    def orthogonalize(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, mixes = carry
+        row, mix = (lax.dynamic_index_in_dim(part, k, allow_negative_indices=False) for part in carry)
+        products = jnp.sum(rows * row, 1) + damping * jnp.sum(mixes * mix, 1)
+        square = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
+        index = jnp.arange(size, dtype=k.dtype)
+        shares = jnp.where(index > k, products / square, 0)[:, None]
+        unit = jnp.where(index == k, lax.rsqrt(square), 1)[:, None]
+        return rows - shares * row, unit * mixes - shares * mix
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), orthogonalize, vary_like((rows, identity), rows))[1]

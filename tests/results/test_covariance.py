@@ -1,0 +1,77 @@
+"""Error bars, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxqn
+from tests.support import quadratic, random_problem
+
+
+def test_all_views_of_a_gaussian():
+    a, b = random_problem(0, 4, 100)
+    x0 = {"a": np.zeros(3), "b": 0.0, "name": "model"}
+    result = jaxqn.minimize(lambda p: quadratic(jnp.append(p["a"], p["b"]), a, b), x0, covariance=True)
+    covariance, exact = result.covariance, np.linalg.inv(a)
+    errors = np.sqrt(np.diag(exact))
+    assert covariance.valid and covariance.stderr["name"] is None
+    assert_allclose(np.append(covariance.stderr["a"], covariance.stderr["b"]), errors)
+    assert_allclose(covariance.todense(), exact)
+    assert_allclose(covariance.correlation(), exact / np.outer(errors, errors))
+    assert_allclose(covariance.logdet, np.linalg.slogdet(exact)[1])
+    assert_allclose((covariance @ {"a": b[:3], "b": b[3], "name": None})["a"], (exact @ b)[:3])
+    draws = covariance.sample(jax.random.key(0), (200, 100))
+    assert draws["a"].shape == (200, 100, 3) and draws["name"] == "model"
+    flat = np.c_[draws["a"].reshape(-1, 3), draws["b"].ravel()]
+    assert_allclose((flat.mean(0) - exact @ b) / errors, 0, atol=0.03)
+    assert_allclose((np.cov(flat.T) - exact) / np.outer(errors, errors), 0, atol=0.03)
+    assert f"b = {result.x['b']:.2g}"[:7] in repr(result) and f"± {errors[3]:#.2g}" in repr(result)
+
+
+def test_a_likelihood_in_raw_units_and_float32_under_vmap():
+    def solve(draws):
+        def fun(p):
+            return jnp.sum(0.5 * ((draws - p[0]) / p[1]) ** 2 + jnp.log(p[1]))
+
+        return jaxqn.minimize(fun, np.float32([4e6, 2e6]), bounds=([None, 1.0], None), covariance=True)
+
+    draws = np.random.default_rng(0).normal(5e6, 1e6, (3, 50)).astype(np.float32)
+    covariance = jax.vmap(solve)(draws).covariance
+    assert_allclose(covariance.stderr, draws.std(1)[:, None] / np.sqrt([50, 100]), rtol=1e-3)
+    assert covariance.sample(jax.random.key(0), 7).shape == (3, 7, 2) and covariance.todense().shape == (3, 2, 2)
+
+
+def test_absolute_errors_of_a_line():
+    t, sigma = np.arange(6.0), np.linspace(0.1, 0.6, 6)
+    fit = jaxqn.least_squares(lambda p: (p[0] + p[1] * t - t**2) / sigma, [0, 0], covariance="absolute")
+    design = np.c_[1 / sigma, t / sigma]
+    assert_allclose(fit.covariance.todense(), np.linalg.inv(design.T @ design))
+
+
+def degenerate(x, weights):
+    cases = (x[0] * x[1] - 1) ** 2, (x[0] + 3 * x[1] - 1) ** 2, x[0] ** 4 + x[1] ** 2, (x[0] - 1) ** 2
+    return weights @ jnp.stack([*cases, x[0] ** 2 + (x[1] ** 2 - 1) ** 2])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_singular_or_indefinite_hessian_gives_nan(dtype):
+    rng = np.random.default_rng(0)
+    for case, weights in enumerate(np.eye(5, dtype=dtype)):
+        for _ in range(10):
+            x0 = rng.uniform(0.5, 3, 2) * [1, case != 4]  # the last ends on a saddle
+            covariance = jaxqn.minimize(degenerate, dtype(x0), (weights,), covariance=True).covariance
+            assert not covariance.valid, (case, x0)
+        assert np.isnan(covariance.stderr).all() and np.isnan(covariance.logdet)
+
+
+def test_a_singular_jacobian_gives_nan():
+    t = np.linspace(0, 1, 20)
+    fit = jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] - t) - np.cos(t), [1, 1], covariance=True)
+    assert fit.success and not fit.covariance.valid and "not valid" in repr(fit)
+
+
+def test_too_many_variables_are_refused_at_once():
+    with pytest.raises(ValueError, match="limit of 5,000"):
+        jaxqn.minimize(lambda x: x @ x, np.ones(5001), covariance=True)

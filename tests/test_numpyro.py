@@ -1,0 +1,43 @@
+import jax
+import numpy as np
+import numpyro
+import pytest
+from numpy.testing import assert_allclose
+from numpyro import distributions
+from numpyro.infer import SVI, Trace_ELBO, autoguide
+
+import jaxqn
+
+pytestmark = pytest.mark.mixes_dtypes
+DESIGN = np.c_[np.ones(30), np.linspace(0, 1000, 30)]
+SEEN = DESIGN @ [2, 0.003] + np.random.default_rng(0).standard_normal(30)
+COVARIANCE = np.linalg.inv(DESIGN.T @ DESIGN + np.eye(2) / 100)
+MEAN = COVARIANCE @ DESIGN.T @ SEEN
+
+
+def model():
+    weights = numpyro.sample("weights", distributions.Normal(0, 10).expand([2]).to_event())
+    numpyro.sample("seen", distributions.Normal(DESIGN @ weights, 1), obs=SEEN)
+
+
+def test_map_estimate():
+    optimizer = jaxqn.numpyro.Minimize()
+    run = SVI(model, autoguide.AutoDelta(model), optimizer, Trace_ELBO()).run(jax.random.key(0), 1, progress_bar=False)
+    assert optimizer.get_status(run.state.optim_state) == jaxqn.Status.CONVERGED
+    assert_allclose(run.params["weights_auto_loc"], MEAN)
+
+
+def test_laplace_approximation():
+    guide = autoguide.AutoLaplaceApproximation(model)
+    svi = SVI(model, guide, jaxqn.numpyro.Minimize(method="BFGS"), Trace_ELBO())
+    state, _ = svi.stable_update(svi.init(jax.random.key(0)))
+    posterior = guide.get_posterior(svi.get_params(state))
+    assert_allclose(posterior.mean, MEAN)
+    assert_allclose(posterior.covariance_matrix, COVARIANCE)
+
+
+def test_a_failure_warns():
+    svi = SVI(model, autoguide.AutoDelta(model), jaxqn.numpyro.Minimize(options={"maxiter": 1}), Trace_ELBO())
+    with pytest.warns(RuntimeWarning, match="maxiter"):
+        jax.block_until_ready(jax.jit(svi.update)(svi.init(jax.random.key(0))))
+        jax.effects_barrier()
