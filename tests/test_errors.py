@@ -20,7 +20,7 @@ CALLS = {
     "Did you mean maxiter=": {"max_iter": 3},
     "l1 holds a negative": {"l1": [1, -1]},
     "x_scale must be positive": {"x_scale": 0},
-    "real scalar.*real part": {"fun": lambda x: x[0] * 1j},
+    "real scalar.*real part": {"fun": lambda x: jax.lax.complex(x[0], x[1])},
     "real scalar.*floating": {"fun": jnp.argmax},
     "real scalar.*None": {"fun": lambda x: None},
     "has_aux=True": {"fun": lambda x: (x[0], x)},

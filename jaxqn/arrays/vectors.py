@@ -137,6 +137,23 @@ def row(rows: Rows, index: Any) -> Vector:
     return jax.tree.map(lambda a: read(a, index), rows)
 
 
+def counted_loop(count: Array, most: int, body: Callable[..., PyTree], start: PyTree, *operands: PyTree) -> PyTree:
+    """Runs `body(trip, carry, *operands)` `count` times. Unlike `fori_loop`, it has a reverse-mode derivative."""
+
+    @jax.custom_jvp
+    def loop(count: Array, start: PyTree, operands: PyTree) -> PyTree:
+        return lax.fori_loop(jnp.int32(0), count, lambda trip, carry: body(trip, carry, *operands), start)
+
+    def padded(count: Array, start: PyTree, operands: PyTree) -> PyTree:
+        def maybe(carry: PyTree, trip: Array) -> tuple[PyTree, None]:
+            return lax.cond(trip < count, lambda: body(trip, carry, *operands), lambda: carry), None
+
+        return lax.scan(maybe, start, jnp.arange(most, dtype=jnp.int32))[0]
+
+    loop.defjvp(functools.partial(jax.jvp, padded))
+    return loop(count, start, operands)
+
+
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
     """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
 
@@ -145,10 +162,10 @@ def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
             chosen = (jnp.arange(len(block), dtype=jnp.result_type(index)) == index) & enabled
             return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
 
-        def overwrite(_: Array, block: Array) -> Array:
+        def overwrite(_: Array, block: Array, new: Array, index: Array) -> Array:
             return lax.dynamic_update_index_in_dim(block, new, index, 0, allow_negative_indices=False)
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(enabled), overwrite, block)
+        return counted_loop(jnp.int32(enabled), 1, overwrite, block, new, index)
 
     return jax.tree.map(write, rows, v)
 

@@ -30,7 +30,7 @@ def inverse_cholesky(gram: Array) -> Array:
     def eliminate(k: Array, both: Array) -> Array:
         row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        index = jnp.arange(size, dtype=k.dtype)
+        index = jnp.arange(size, dtype=jnp.int32)
         shares = jnp.where(index > k, row[:size] * (1 / pivot), 0)[:, None]
         return jnp.where(index == k, lax.rsqrt(pivot), 1)[:, None] * both - shares * row[None]
 
@@ -50,7 +50,7 @@ def inverse_root(rows: Array, damping: float) -> Array:
         row, mix = (lax.dynamic_index_in_dim(part, k, allow_negative_indices=False) for part in carry)
         products = jnp.sum(rows * row, 1) + damping * jnp.sum(mixes * mix, 1)
         square = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
-        index = jnp.arange(size, dtype=k.dtype)
+        index = jnp.arange(size, dtype=jnp.int32)
         shares = jnp.where(index > k, products / square, 0)[:, None]
         unit = jnp.where(index == k, lax.rsqrt(square), 1)[:, None]
         return rows - shares * row, unit * mixes - shares * mix

@@ -75,6 +75,8 @@ class GaussNewton(Method):
     def _update(
         self, state: GaussNewtonState, step: Step, request: Request, initial: Initial
     ) -> tuple[GaussNewtonState, Array]:
+        sy = step.sy  # it is cached, so it must not first be computed inside a branch
+
         def at_new_point() -> tuple[GaussNewtonState, Array]:
             gram = products(step.jacobian, step.jacobian)
             new = _linearized(state, step, gram, request, initial)
@@ -89,7 +91,7 @@ class GaussNewton(Method):
         # Light damping is the mark of a curved valley, where pairs go stale at once.
         corrects &= (new.damping == 0) | (new.damping > 1e-4)
         forgets = (request.moved | request.shorten | request.restart) & ~corrects
-        ring = new.ring.keep_newest(jnp.where(forgets, 0, _PAIRS)).append(step.s, step.y, step.sy, corrects)
+        ring = new.ring.keep_newest(jnp.where(forgets, 0, _PAIRS)).append(step.s, step.y, sy, corrects)
         new = new._replace(ring=ring)
         direction = -self._apply(new, step.grad, initial)
         bends = (request.learn | request.shorten) & (new.damping > 0) & (ring.stored == 0)

@@ -230,8 +230,8 @@ class _Transformation:
         direction = rate * direction
 
         if self._is_foreign:
-            given = {**extra, "grad": updates if grad is None else grad} | ({} if value is None else {"value": value})
-            given |= {} if value_fn is None else {"value_fn": without_aux(value_fn, extra)}
+            given = {"grad": updates if grad is None else grad} | ({} if value is None else {"value": value})
+            given |= extra if value_fn is None else {"value_fn": without_aux(value_fn, extra)}
             change, search = optax.with_extra_args_support(self.linesearch).update(
                 space.change(direction), state.search, params, **given
             )

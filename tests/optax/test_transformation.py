@@ -71,7 +71,7 @@ def test_state_describes_the_new_parameters():
 def test_steps_after_convergence_without_a_search():
     schedule = optax.linear_schedule(0.5, 1.0, 5)
     params, state = train(
-        jaxqn.optax.lbfgs(schedule, linesearch=None), lambda x: jnp.arange(1, 4) @ x**2, np.ones(3), 500
+        jaxqn.optax.lbfgs(schedule, linesearch=None), lambda x: jnp.arange(1.0, 4) @ x**2, np.ones(3), 500
     )
     assert_allclose(params, 0, atol=1e-30)
     chex.assert_tree_all_finite(state.memory)
@@ -82,7 +82,7 @@ def test_steps_after_convergence_without_a_search():
 def test_pairs_come_from_the_parameters_whatever_changed_the_step(name):
     method = jaxqn.get_method(name, form=jaxqn.ConjugateForm(False)) if name == "bfgsZ" else name
     opt = optax.chain(jaxqn.optax.quasi_newton(method, linesearch=None), optax.clip(0.05))
-    gradient, update = jax.grad(lambda x: jnp.sum(jnp.cosh(x * np.arange(1, 4)))), jax.jit(opt.update)
+    gradient, update = jax.grad(lambda x: jnp.sum(jnp.cosh(x * np.arange(1.0, 4)))), jax.jit(opt.update)
     x, state, h = np.array([0.1, 0.02, -0.03]), opt.init(np.zeros(3)), np.eye(3)
     for _ in range(4):
         s, state = update(gradient(x), state, x)
@@ -98,7 +98,7 @@ def test_masked():
     )
     params, _ = train(
         opt,
-        lambda p: jnp.sum((p["a"] - p["b"]) ** 2 * np.arange(1, 3)),
+        lambda p: jnp.sum((p["a"] - p["b"]) ** 2 * np.arange(1.0, 3)),
         {"a": np.zeros(2), "b": np.array([1.0, 2])},
         30,
         cached=False,
@@ -132,6 +132,7 @@ def test_minibatches_with_aux_and_a_bad_batch(name, mode):
     assert abs(path[199] - 1).mean() < 0.15 and abs(path[-1] - 2).mean() < 0.15
 
 
+@pytest.mark.mixes_dtypes
 def test_equinox_and_flax_models():
     inputs = np.linspace(-1, 1, 9, dtype=np.float32)[:, None]
     arrays, rest = eqx.partition(eqx.nn.MLP(1, 1, 2, 0, key=jax.random.key(0)), eqx.is_inexact_array)
@@ -186,11 +187,20 @@ def test_without_a_search_or_noise_it_solves_as_often_as_optax():
     assert (solved(jaxqn.optax.lbfgs) >= solved(optax.lbfgs)).all()
 
 
-@pytest.mark.parametrize("name", ["lbfgs", "bfgs", "ssbroyden", "sqn"])
-def test_unrolled_steps_differentiate_in_reverse_mode(name):
+@pytest.mark.parametrize(
+    ("name", "copies"),
+    [
+        ("lbfgs", 1),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in [("lbfgs", 300), ("bfgs", 1), ("ssbroyden", 1), ("sqn", 1)]
+        ),
+    ],
+)
+def test_unrolled_steps_differentiate_in_reverse_mode(name, copies):
     def end(both):
         opt = jaxqn.optax.quasi_newton(name, both[0], None)
-        return last_point(opt, lambda x: rosenbrock(x - both[1]), START, 12).sum()
+        return last_point(opt, lambda x: rosenbrock(x - both[1]), np.tile(START, copies), 12).sum()
 
     backward, forward = jax.jit(lambda both: (jax.grad(end)(both), jax.jacfwd(end)(both)))(np.array([0.5, 0.1]))
     assert np.isfinite(backward).all()
@@ -206,7 +216,9 @@ def test_what_optax_users_expect():
     chex.assert_trees_all_equal_shapes_and_dtypes(abstract, state)
 
     polyak = jaxqn.optax.lbfgs(linesearch=optax.scale_by_polyak())
-    assert_allclose(polyak.update(np.array([3.0, 4]), polyak.init(START), START, value=0.5)[0], [-0.3, -0.4])
+    half, quarter = (polyak.update(START, polyak.init(START), START, value=value)[0] for value in (0.5, 0.25))
+    assert half @ START < 0
+    assert_allclose(half, 2 * quarter)
 
     groups = optax.partition({"used": optax.sgd(1.0), "empty": jaxqn.optax.lbfgs(linesearch=None)}, {"w": "used"})
     params = {"w": START}

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import dot, norm
+from jaxqn.arrays.vectors import dot, norm, quotient
 from jaxqn.checks import check_range
 
 
@@ -52,7 +52,7 @@ def _broyden(s: Array, y: Array, my: Array, sy: Array, phi: Array | float) -> Ch
 def _rank_one(residual: Array, along: Array) -> Change:
     overlap = dot(residual, along)
     safe = abs(overlap) > 1e-8 * norm(residual) * norm(along)
-    return Change(1.0, ((residual, jnp.where(safe, residual / overlap, 0)),))
+    return Change(1.0, ((residual, jnp.where(safe, quotient(residual, overlap), 0)),))
 
 
 @dataclass(frozen=True)
@@ -100,14 +100,19 @@ class SelfScaledBroyden(Update):
     def inverse(self, s: Array, y: Array, hy: Array, sy: Array, b: Array) -> Change:
         n = s.size
         a = b * dot(y, hy) / sy - 1
+        # Where y is parallel to B·s all members agree, and the formulas below would be 0/0.
+        distinct = (a > 100 * jnp.finfo(s.dtype).eps) & (n > 1)
+        a = jnp.where(distinct, a, 1)
         low = jnp.minimum(1, 1 / (b * (1 + jnp.sqrt(a / (1 + a)))))
         high = jnp.minimum(1, 1 / b)
         theta = jnp.maximum((low - 1) / a, jnp.minimum(1 / low, (1 - b) / b))
         sigma = 1 + a * theta
         spread = abs(sigma) ** (1 / min(1 - n, -1))
-        shrink = jnp.where(theta <= 0, jnp.minimum(high * spread, sigma), high * jnp.minimum(spread, 1 / theta))
-        # Where y is parallel to B·s all members agree, and the formulas above are 0/0.
-        distinct = (a > 100 * jnp.finfo(s.dtype).eps) & (n > 1)
+        shrink = jnp.where(
+            theta <= 0,
+            jnp.minimum(high * spread, sigma),
+            high * jnp.minimum(spread, quotient(jnp.ones_like(theta), theta)),
+        )
         factor = 1 / jnp.where(distinct, shrink, high)
         phi = jnp.where(distinct, (1 - theta) / sigma, 1)
         return Change(factor, _broyden(s, y, factor * hy, sy, phi).pairs)

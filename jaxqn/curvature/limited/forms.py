@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import PyTree, Rows, Vector, combine, dot, project
+from jaxqn.arrays.vectors import PyTree, Rows, Vector, combine, counted_loop, dot, project
 from jaxqn.checks import check_range
 from jaxqn.curvature.limited.pairs import Pair
 from jaxqn.curvature.limited.ring import Ring
@@ -48,20 +48,20 @@ class TwoLoopForm(LimitedForm):
     """The two-loop recursion of Nocedal (1980). It visits only the pairs that are stored."""
 
     def apply(self, products: PyTree, ring: Ring, v: Vector, h0: Operator) -> Vector:
-        def backward(age: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        def backward(age: Array, carry: tuple[Vector, Array], ring: Ring) -> tuple[Vector, Array]:
             q, weights = carry
             s, y, sy = ring.pair(age)
             weight = dot(s, q) / sy
             return q - weight * y, weights.at[age].set(weight)
 
-        q, weights = lax.fori_loop(jnp.int32(0), ring.stored, backward, (v, jnp.zeros_like(ring.sy)))
+        q, weights = counted_loop(ring.stored, len(ring.sy), backward, (v, jnp.zeros_like(ring.sy)), ring)
 
-        def forward(turn: Array, r: Vector) -> Vector:
+        def forward(turn: Array, r: Vector, ring: Ring, weights: Array) -> Vector:
             age = ring.stored - 1 - turn
             s, y, sy = ring.pair(age)
             return r + (weights[age] - dot(y, r) / sy) * s
 
-        return lax.fori_loop(jnp.int32(0), ring.stored, forward, h0(q))
+        return counted_loop(ring.stored, len(ring.sy), forward, h0(q), ring, weights)
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,8 @@ class BroydenForm(LimitedForm):
         check_range("phi", self.phi, 0, closed=True)
 
     def apply(self, products: PyTree, ring: Ring, v: Vector, h0: Operator) -> Vector:
+        ring = ring._replace(sy=jnp.where(ring.live, ring.sy, 1))
+
         def product(v: Vector, hy: Rows, yhy: Array, included: Array) -> Vector:
             along_s, along_hy = project(ring.s, v) / ring.sy, project(hy, v) / yhy
             mixed = self.phi * (along_s - along_hy)
@@ -90,5 +92,9 @@ class BroydenForm(LimitedForm):
             return vectors.set_row(carry[0], slot, hy), vectors.set_row(carry[1], slot, dot(y, hy))
 
         start = vectors.full_like(ring.y, 0), jnp.ones_like(ring.sy)
-        hy, yhy = lax.fori_loop(jnp.int32(0), ring.stored, rebuild, start)
+
+        def maybe_rebuild(carry: tuple[Rows, Array], turn: Array) -> tuple[tuple[Rows, Array], None]:
+            return lax.cond(turn < ring.stored, lambda: rebuild(turn, carry), lambda: carry), None
+
+        (hy, yhy), _ = lax.scan(maybe_rebuild, start, jnp.arange(len(ring.sy), dtype=jnp.int32))
         return product(v, hy, yhy, ring.live)
