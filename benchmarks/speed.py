@@ -37,6 +37,7 @@ class Workload:
     maxiter: int = 3000
     over: Callable | None = None  # maps a solve over the leading axis of x0 and data
     traffic: tuple[int, float] | None = None  # numbers stored, and how often an iteration must read or write each
+    bounds: tuple[float, float] | None = None
 
 
 LIMITED = ("optax", "optimistix:LBFGS", "jaxopt:LBFGS", "scipy:L-BFGS-B")
@@ -71,6 +72,55 @@ def batch() -> Workload:
     return Workload(lambda x, y: jnp.mean((peak(x) - y) ** 2), x0, data, solvers, 1e-6, 200, jax.vmap)
 
 
+def regressions(count: int, over: Callable) -> Workload:
+    def loss(x: Array, data: Any) -> Array:
+        return jnp.mean(jax.nn.softplus(-data[1] * (data[0] @ x))) + 5e-3 * x @ x
+
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((count, 64, 12)) * np.geomspace(0.3, 3, 12)
+    signs = np.sign(inputs @ rng.standard_normal(12) + 3 * rng.standard_normal((count, 64)))
+    data = jnp.asarray(inputs), jnp.asarray(signs)
+    return Workload(loss, jnp.zeros((count, 12)), data, ("jaxqn", *LIMITED[:3], *DENSE), 1e-6, 500, over)
+
+
+def single_glm() -> Workload:
+    """128 logistic regressions, n = 12, with a matrix product, one solve after another."""
+    return regressions(128, in_turn)
+
+
+def batch_glm() -> Workload:
+    """2048 of those regressions under vmap."""
+    return regressions(2048, jax.vmap)
+
+
+def batch_box() -> Workload:
+    """1024 starts on a sum of 32 bumps in the unit cube, n = 6, under vmap."""
+    rng = np.random.default_rng(0)
+    centres, heights = jnp.asarray(rng.uniform(-0.1, 1.1, (32, 6))), jnp.asarray(rng.standard_normal(32))
+
+    def loss(x: Array, _: Any) -> Array:
+        return heights @ jnp.exp(-2 * jnp.sum((x - centres) ** 2, 1))
+
+    x0 = jnp.asarray(rng.uniform(0, 1, (1024, 6)))
+    return Workload(loss, x0, None, ("jaxqn", "jaxopt:LBFGSB"), 1e-6, 200, jax.vmap, bounds=(0.0, 1.0))
+
+
+def large_box() -> Workload:
+    """Deblurring a 256 x 256 image of spots with pixels in [0, 1], n = 65,536."""
+
+    def blur(image: Array) -> Array:
+        for axis in (0, 1):
+            image = sum(w * jnp.roll(image, k - 2, axis) for k, w in enumerate((1 / 16, 1 / 4, 3 / 8, 1 / 4, 1 / 16)))
+        return image
+
+    def loss(x: Array, seen: Array) -> Array:
+        return jnp.sum((blur(x.reshape(seen.shape)) - seen) ** 2) + 1e-3 * x @ x
+
+    rng = np.random.default_rng(0)
+    seen = blur(jnp.asarray(rng.random((256, 256)) < 0.1, float)) + 0.01 * rng.standard_normal((256, 256))
+    return Workload(loss, jnp.full(seen.size, 0.5), seen, ("jaxqn", "scipy:L-BFGS-B"), 1e-4, bounds=(0.0, 1.0))
+
+
 def logistic() -> Workload:
     """Softmax regression on scikit-learn's digits, unscaled, n = 640."""
     from sklearn.datasets import load_digits
@@ -103,7 +153,7 @@ def solve_jaxqn(w: Workload, method: str, x0: Array, data: Any) -> Any:
     import jaxqn
 
     chosen = jaxqn.LBFGS(int(method.removeprefix("memory"))) if method.startswith("memory") else method or "auto"
-    result = jaxqn.minimize(w.fun, x0, args=(data,), method=chosen, gtol=w.gtol, maxiter=w.maxiter)
+    result = jaxqn.minimize(w.fun, x0, args=(data,), method=chosen, bounds=w.bounds, gtol=w.gtol, maxiter=w.maxiter)
     return result.x, result.nit
 
 
@@ -147,8 +197,9 @@ def solve_ssbroyden(w: Workload, method: str, x0: Array, data: Any) -> Any:
 def solve_jaxopt(w: Workload, method: str, x0: Array, data: Any) -> Any:
     import jaxopt
 
-    solver = jaxopt.LBFGS(w.fun, tol=w.gtol, maxiter=w.maxiter)  # its test is on the 2-norm
-    x, state = solver.run(x0, data)
+    solver = getattr(jaxopt, method)(w.fun, tol=w.gtol, maxiter=w.maxiter)  # unbounded, its test is on the 2-norm
+    box = [tuple(jnp.full_like(x0, side) for side in w.bounds)] if w.bounds else []
+    x, state = solver.run(x0, *box, data)
     return x, state.iter_num
 
 
@@ -184,7 +235,8 @@ def prepare_scipy(w: Workload, method: str) -> tuple[Callable, float]:
         return tuple(np.asarray(part) for part in compiled(x, w.data))
 
     def run() -> Any:
-        result = scipy.optimize.minimize(fun, np.asarray(w.x0), jac=True, method=method, options=options)
+        box = w.bounds and scipy.optimize.Bounds(*w.bounds)
+        result = scipy.optimize.minimize(fun, np.asarray(w.x0), jac=True, method=method, bounds=box, options=options)
         return result.x, result.nit
 
     return run, np.nan
@@ -200,22 +252,13 @@ def prepare_batch(w: Workload) -> tuple[Callable, float]:
     return run, np.nan
 
 
-def stragglers() -> Workload:
-    """4096 Rosenbrock problems, n = 4, under vmap; one in a hundred starts far away and takes ten times as long."""
-    rng = np.random.default_rng(0)
-    x0 = 1 + 0.02 * rng.standard_normal((4096, 4))
-    x0[::100] = rng.uniform(-3e4, 3e4, (41, 4))
-    solvers = ("jaxqn:minimize_batch", "jaxqn", *LIMITED[:2], DENSE[0])  # jaxopt is slower still, and takes minutes
-    return Workload(rosenbrock, jnp.asarray(x0), None, solvers, 1e-6, 400, jax.vmap)
-
-
 def objective_alone(w: Workload) -> Callable:
     """The floor: as many evaluations as jaxqn makes, and nothing else."""
     import jaxqn
 
     def count(x0: Array, data: Any) -> Array:
         method = w.solvers[0].partition(":")[2].replace("minimize_batch", "") or "auto"
-        return jaxqn.minimize(w.fun, x0, (data,), method=method, gtol=w.gtol, maxiter=w.maxiter).nfev
+        return jaxqn.minimize(w.fun, x0, (data,), method=method, bounds=w.bounds, gtol=w.gtol, maxiter=w.maxiter).nfev
 
     over = w.over or (lambda fun: fun)
     evaluations = round(float(jax.jit(over(count))(w.x0, w.data).mean()))
@@ -245,7 +288,9 @@ def measure(name: str) -> None:
     for solver in w.solvers:
         runs[solver], compiling = prepare(w, solver)
         x, nit = runs[solver]()
-        finished = jnp.abs(gradient(x, w.data)).max(-1) <= w.gtol if w.gtol else nit >= w.maxiter
+        grad = gradient(x, w.data)
+        grad = jnp.clip(grad, x - w.bounds[1], x - w.bounds[0]) if w.bounds else grad
+        finished = jnp.abs(grad).max(-1) <= w.gtol if w.gtol else nit >= w.maxiter
         facts[solver] = compiling, float(np.mean(finished)), float(np.mean(nit)), int(np.max(nit))
     floors = {"the objective alone": objective_alone(w)} | ({"memory alone": memory_alone(w)} if w.traffic else {})
     seconds = median_seconds(runs | floors)
@@ -262,7 +307,10 @@ def measure(name: str) -> None:
     print(lead, *(f"{floor}: {1e3 * seconds[floor]:.1f} ms" for floor in floors), sep="; ", end="\n\n", flush=True)
 
 
-WORKLOADS = {build.__name__: build for build in (single, batch, logistic, large, dense, stragglers)}
+WORKLOADS = {
+    build.__name__: build
+    for build in (single, single_glm, batch, batch_glm, batch_box, logistic, large, large_box, dense)
+}
 
 if __name__ == "__main__":
     jax.jit(jnp.sin)(1.0)  # the first compilation also starts the compiler

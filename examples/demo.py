@@ -46,7 +46,7 @@ def decay(p: Array) -> Array:
 @jax.jit
 @jax.vmap
 def fit(curve: Array) -> jaxqn.Result:
-    return jaxqn.minimize(lambda p: jnp.mean((decay(p) - curve) ** 2), [1, 1, 0])
+    return jaxqn.least_squares(lambda p: decay(p) - curve, [1, 1, 0], covariance=True)
 
 
 curves = jax.vmap(decay)(truth) + 0.02 * rng.standard_normal((count, len(t)))
@@ -55,5 +55,6 @@ start = time.perf_counter()
 fits = jax.block_until_ready(fit(curves))
 print(f"   {fits.message}")
 print(f"   {1e3 * (time.perf_counter() - start):.0f} ms once compiled; {fits.nfev.mean():.0f} evaluations a curve.")
-for name, error in zip("aτc", np.median(abs(fits.x - truth), 0), strict=True):
-    print(f"   Median error in {name}: {error:.4f}")
+errors, bars = abs(fits.x - truth), fits.covariance.stderr
+for name, error, covered in zip("aτc", np.median(errors, 0), np.mean(errors < bars, 0), strict=True):
+    print(f"   Median error in {name}: {error:.4f}; {covered:.0%} lie within one error bar, as 68% should.")
