@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-_Arguments, _Returned = ParamSpec("_Arguments"), TypeVar("_Returned")
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
 _OUR_SPELLING = {
     "tol": "Pass gtol= for the gradient, ftol= for f or xtol= for x; the default needs none of them.",
     "options": "Pass each option as a keyword, such as maxiter=100 or gtol=1e-6.",

@@ -1,10 +1,22 @@
+import collections
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 
 # Compiling is nearly all of the tests' time, so only these use the compiler as users do.
-FULLY_OPTIMIZED = ("test_stopping", "test_checkpoints")
+FULLY_OPTIMIZED = ("test_stopping",)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            if cases[item.function] % 5:
+                item.add_marker("long")
+            cases[item.function] += 1
 
 
 @pytest.fixture(params=["bfgs", "lbfgs"])

@@ -13,6 +13,7 @@ from tests.support import START, rosenbrock
 
 
 @pytest.mark.parametrize("name", jaxqn.methods())
+@pytest.mark.sweep
 def test_every_method_traces_under_strict_promotion_of_ranks_too(name):
     def run(x, gtol):
         optimizer = jaxqn.optax.quasi_newton(name, linesearch=None)
@@ -48,6 +49,7 @@ def test_healthy_work_is_silent_under_debug_nans():
 
 
 @pytest.mark.parametrize("start", [-1.0, 3.0])
+@pytest.mark.sweep
 def test_a_real_nan_points_at_the_users_line(start):
     def fun(x):
         return x + 0 * jnp.log(x)

@@ -40,6 +40,7 @@ def linear(x, a, b):
 
 
 @pytest.mark.parametrize(("m", "n", "condition"), [(30, 5, 1e9), (60, 20, 1e9), (3, 6, 10)])
+@pytest.mark.sweep
 def test_linear_problems_of_any_shape_and_condition(m, n, condition):
     for seed in range(5):
         rng, rank = np.random.default_rng(seed), min(m, n)
@@ -52,6 +53,7 @@ def test_linear_problems_of_any_shape_and_condition(m, n, condition):
 
 
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy"])
+@pytest.mark.sweep
 def test_losses_and_their_errors_are_those_of_scipy(loss):
     seen, options = observed(0, outliers=True), {"loss": loss, "f_scale": 0.1}
     fit, theirs = jaxqn.least_squares(residuals, START, (seen,), covariance=True, **options), reference(seen, **options)
@@ -66,6 +68,7 @@ def test_losses_and_their_errors_are_those_of_scipy(loss):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", ["growth", "decay", "resonance"])
+@pytest.mark.sweep
 def test_raw_units(name, dtype):
     model, t, truth, start = (part if callable(part) else np.asarray(part, dtype) for part in FITS[name])
     rng, seen = np.random.default_rng(0), model(truth, t)
@@ -157,6 +160,7 @@ def test_complex_residuals_and_variables():
     assert_allclose(jaxqn.least_squares(linear, np.zeros(2, complex), (a, b)).x, np.linalg.lstsq(a, b)[0], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_a_large_fit_keeps_no_jacobian():
     n = 100_000
     solve = jax.jit(lambda x: jaxqn.least_squares(lambda x: jnp.concatenate([x**3 - 8, jnp.diff(x)]), x))

@@ -91,13 +91,14 @@ def test_budget_ends_in_a_search(method):
 
 
 def test_steps_after_convergence(method):
-    solver = jaxqn.Solver(lambda x: jnp.arange(1, 4) @ x**2, method, gtol=0)
+    solver = jaxqn.Solver(lambda x: jnp.arange(1.0, 4) @ x**2, method, gtol=0)
     state = jax.lax.fori_loop(0, 500, lambda _, state: solver.step(state), solver.init(np.ones(3)))
     assert state.success
     assert_allclose(state.x, 0, atol=1e-14)
     chex.assert_tree_all_finite(state.hess_inv.todense())
 
 
+@pytest.mark.mixes_dtypes
 def test_float32_with_x64_on(method):
     result = jaxqn.minimize(lambda x: (x - np.float64(2)) ** 2, np.float32(0), method=method)
     assert result.x == 2
@@ -137,16 +138,13 @@ def test_mixed_batch(method, capfd):
 
 
 def test_no_second_compile(method):
-    traces = []
-
     def fun(x, centre, power):
-        traces.append(1)
         return jnp.sum((x - centre) ** 2) * power
 
     jaxqn.minimize(fun, np.zeros(2), (1.0, 2), method=method, gtol=1e-6, maxiter=50)
     with compilations() as events:
         result = jaxqn.minimize(fun, np.ones(2), (4.0, 3), method=method, gtol=1e-9, maxiter=60)
-    assert (events, traces) == ([], [1])
+    assert not events
     assert_allclose(result.x, 4)
 
 

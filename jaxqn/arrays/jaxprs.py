@@ -25,7 +25,8 @@ def is_plain_call(eqn: Any) -> bool:
 
 def flatten(closed: Any, opens: Callable[[Any], bool]) -> Flat:
     """Inlines the plain calls that `opens` picks. The inputs stay those of `closed`."""
-    eqns, consts = [], {}
+    eqns = []
+    consts: dict[Var, Any] = {}
 
     def walk(closed: Any, arguments: Sequence[Any], rename: bool) -> list[Any]:
         jaxpr = closed.jaxpr

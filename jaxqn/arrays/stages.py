@@ -84,7 +84,8 @@ def _stages(eqns: list[Any], outputs: Sequence[Any]) -> list[list[Any]]:
     """Sorts the operations into the fewest stages."""
     if old_xla.HINTS_ARE_ON and all(map(kernels.fits_kernel, eqns)):
         return [[], [], eqns]
-    roles, made_in = list(map(_role, eqns)), {}
+    roles = list(map(_role, eqns))
+    made_in: dict[Any, int] = {}
     for eqn, role in zip(eqns, roles, strict=True):
         number = max((made_in.get(var, 0) for var in jaxprs.variables(eqn.invars)), default=0)
         made_in.update(dict.fromkeys(eqn.outvars, number + (role - number) % len(_ROLES) + (role == _SUMS)))

@@ -74,7 +74,9 @@ def _in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree
     def packed(inputs: Inputs) -> list[Array]:
         return table.pack(solve(inputs))
 
-    solve_one = _with_batch_rule(as_one_kernel(packed), lambda inputs, *batch: _in_turn(packed, *batch, inputs))
+    solve_one = _with_batch_rule(
+        as_one_kernel(packed), lambda inputs, flags, count: _in_turn(packed, flags, count, inputs)
+    )
     members = jnp.arange(size, dtype=jnp.uint32)
     return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
 

@@ -14,7 +14,9 @@ def rounding(value: Array, eps: float) -> Array:
 
 def credible(value: Array, progress: Progress) -> Array:
     """The most noise that is assumed without measuring it. More means that x is too coarse for f."""
-    return 1e-3 * jnp.maximum(abs(value), progress.decrease)
+    # A fit may fall to zero, where its own size says nothing. An f below zero is not on that way.
+    share = jnp.where(value < 0, jnp.finfo(value.dtype).eps ** 0.5, jnp.ones_like(value))
+    return 1e-3 * jnp.maximum(abs(value), share * progress.decrease)
 
 
 def noise_level(value: Array, sensitivity: Array, progress: Progress, stated: Array | None, eps: float) -> Array:

@@ -46,8 +46,8 @@ class NoiseGauge(NamedTuple):
         verdict = jnp.where(tested, jnp.where(shrank, EXACT, NOISY), verdict)
         tests, exact = (verdict == UNKNOWN) & (now >= 0.25), verdict == EXACT
         mean = jnp.where(exact, 0, 0.9 * mean + 0.1 * now)
-        pair = select(tested, (self.last_s, self.last_y), (step.s, step.y))
-        gauge = NoiseGauge(*pair, mean + 2 * jnp.where(tests, TESTING, verdict))
+        last_s, last_y = select(tested, (self.last_s, self.last_y), (step.s, step.y))
+        gauge = NoiseGauge(last_s, last_y, mean + 2 * jnp.where(tests, TESTING, verdict))
         # Pure noise reads about 0.45.
         return lax.stop_gradient(gauge), Judgement(exact | (plausible & ~tested), mean > 0.25, exact, tests)
 

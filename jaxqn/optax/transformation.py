@@ -42,7 +42,9 @@ class SearchState(NamedTuple):
         """0 if the search found a step, and infinite if not."""
         return jnp.where(self.learning_rate > 0, 0, jnp.full_like(self.learning_rate, jnp.inf))
 
-    curvature_error = decrease_error
+    @property
+    def curvature_error(self) -> Array:
+        return self.decrease_error
 
 
 # `optax.tree.get(state, "info")` also finds a record of that name. A new field would not fit saved states.

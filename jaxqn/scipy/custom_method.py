@@ -74,6 +74,8 @@ def method(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
 
     lower, upper = _read_bounds(bounds, x0.size)
+    if np.ndim(chosen.initial) == 2 and not np.all(np.linalg.eigvalsh(chosen.initial) > 0):
+        raise ValueError("'hess_inv0' matrix isn't positive definite.")
     checked = read_limits(**limits)
     solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), checked)
     path, nit = [solve.start], 0
@@ -94,7 +96,8 @@ def method(
     code, inverse = _SCIPY_STATUS.get(status, 0), solve.inverse(core)
     point = core.best if code and core.best is not None else core.point
     result = OptimizeResult(
-        x=np.array(point.x), fun=float(point.aux[0]), jac=np.array(point.grad),
+        x=np.array(point.x), fun=float(point.aux[0]),
+        jac=np.where(evaluate.has_gradient | (lower < upper), point.grad, np.nan),
         hess_inv=inverse.multiply(np.eye(x0.size)).view(Matrix) if chosen.is_dense else Operator(inverse, x0.size),
         success=code == 0, status=code, message=_SCIPY_MESSAGES.get(status, status.message),
         nit=nit, nfev=evaluate.nfev, njev=evaluate.njev,

@@ -40,7 +40,7 @@ class _Precision:
         return _EPS32 if self._declared or (self._all_digits_used and not self._more_digits_seen) else _EPS64
 
 
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
     return fun(x, *args)
 
 
@@ -71,7 +71,12 @@ class Evaluator:
 
     @property
     def calls_per_point(self) -> int:
-        return 1 if callable(self._jac) or self._autodiff else 1 + self._differences.calls
+        return 1 if self.has_gradient else 1 + self._differences.calls
+
+    @property
+    def has_gradient(self) -> bool:
+        """If not, the slope of a variable that its bounds fix is unknown."""
+        return callable(self._jac) or self._autodiff is not None
 
     def __call__(self, x: np.ndarray) -> Evaluation:
         self.nfev, self.njev = self.nfev + 1, self.njev + 1

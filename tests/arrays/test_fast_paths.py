@@ -26,6 +26,7 @@ def test_products_with_long_rows(shape, dtype):
     assert_allclose(slope.ravel(), weights @ flat, rtol)
 
 
+@pytest.mark.long
 def test_a_long_solve_has_the_iterates_of_the_two_loop_recursion():
     def solve(form):
         method, weights = jaxqn.LBFGS(4, form), np.geomspace(1, 100, LONG)
@@ -77,6 +78,7 @@ def test_a_part_that_calls_back_sees_every_evaluation():
 
 
 @pytest.mark.parametrize(("method", "n"), [("bfgs", 70), ("lbfgs", 500)])
+@pytest.mark.sweep
 def test_stages_give_the_iterates_of_single_steps(method, n):
     args = random_problem(1, n, 100)
     result = jaxqn.minimize(bowl, np.ones(n), args, method=method, gtol=0, maxiter=12)
@@ -102,6 +104,7 @@ def test_an_empty_batch(fun):
     assert_array_equal(result.x, np.zeros((0, 2)), strict=True)
 
 
+@pytest.mark.long
 def test_optax_steps_with_a_matrix_changed_in_place_have_a_reverse_derivative():
     a, b = random_problem(2, 70, 3)
 

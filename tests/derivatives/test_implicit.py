@@ -33,6 +33,7 @@ def ridge_solved(penalty, target, dtype=np.float64, **options):
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev, jax.hessian])
+@pytest.mark.sweep
 def test_ridge_regression(transform, solver):
     def solved(*args):
         return ridge_solved(*args, implicit=jaxqn.Implicit(solver=solver))
@@ -44,6 +45,8 @@ def test_ridge_regression(transform, solver):
 @pytest.mark.parametrize(
     "name", ["lbfgs", "bfgsH", "bfgsRS", "bfgsZ", "sr1", "bfgsopt", "cg", "shanno", "kolda13", "ldfp"]
 )
+@pytest.mark.sweep
+@pytest.mark.mixes_dtypes
 def test_every_family_preconditions_in_float32_under_vmap(name):
     def first_weight(penalty):
         return ridge_solved(
@@ -55,6 +58,7 @@ def test_every_family_preconditions_in_float32_under_vmap(name):
     assert_allclose(jax.jit(jax.vmap(jax.grad(first_weight)))(penalties), exact, rtol=2e-3)
 
 
+@pytest.mark.mixes_dtypes
 def test_second_order_on_a_complex_pytree_with_closed_over_values():
     @jax.jit
     def solve(t, c):

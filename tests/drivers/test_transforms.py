@@ -40,7 +40,7 @@ def test_warm_starts_in_a_scan(method):
     first = jaxqn.minimize(fun, START, (np.float64(0),), method=method, gtol=1e-8)
     _, (xs, nits) = jax.lax.scan(follow, first, shifts)
     assert_allclose(xs, 1 + np.c_[shifts, shifts], atol=1e-7)
-    assert nits.max() < first.nit / 2
+    assert 2 * nits.max() < first.nit
 
 
 def test_solver_steps_are_the_iterations_of_minimize(method):
@@ -60,6 +60,7 @@ def shifted(x, shift):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "lbfgs", "bounds": (-3, 0.9)}])
+@pytest.mark.sweep
 def test_members_of_a_large_batch_are_as_if_alone(options):
     rng = np.random.default_rng(0)
     starts, shifts = rng.uniform(-2, 2, (601, 2)), rng.uniform(-1, 1, 601)
@@ -129,6 +130,7 @@ def test_strict_jax_settings():
     ("method", "n", "bounds", "limit"),
     [("lbfgs", 10**6, None, 32e6), ("lbfgs", 10**6, (-1, 1), 36e6), ("bfgs", 3000, None, 2.5 * 3000**2)],
 )
+@pytest.mark.sweep
 def test_peak_memory(method, n, bounds, limit):
     solve = jax.jit(lambda x, w: jaxqn.minimize(lambda x: jnp.sum(w * x**2 + x**4), x, method=method, bounds=bounds))
     memory = solve.lower(*[jax.ShapeDtypeStruct((n,), float)] * 2).compile().memory_analysis()
@@ -154,6 +156,7 @@ FAMILIES = [
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "bounded bfgs", "bounded lbfgs", "derivative bfgs", "derivative lbfgs"])
+@pytest.mark.sweep
 def test_lowers_for_accelerators(name):
     def solve(t):
         bounds = (-2, 2) if "bounded" in name else None

@@ -46,6 +46,7 @@ def test_callback_stops_one_member_of_a_batch():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: lambda x: f(x[0]), lambda f: jax.jit(lambda x: f(x[0])), jax.vmap])
+@pytest.mark.sweep
 def test_one_bar(wrap, capsys):
     result = wrap(lambda x: jaxqn.minimize(rosenbrock, x, progress=True))(STARTS)
     jax.effects_barrier()

@@ -29,7 +29,7 @@ def test_quadratics_against_an_exact_active_set_solver(method):
         jax.effects_barrier()
         assert result.success
         assert_allclose(result.x, exact.x, atol=1e-8)
-        assert_array_equal((result.x == upper) * 1 - (result.x == lower), exact.active_mask)
+        assert_array_equal(np.int32(result.x == upper) - np.int32(result.x == lower), exact.active_mask)
         assert all(((lower <= x) & (x <= upper)).all() for x, _ in seen)
 
 
@@ -45,6 +45,7 @@ def test_a_step_projects_the_model_step_of_the_variables_that_are_not_held(kind)
     assert_allclose(jaxqn.minimize(quadratic, np.zeros(8), (a, b), method=kind(), **options).x, expected, atol=1e-10)
 
 
+@pytest.mark.mixes_dtypes
 def test_pytree_prefixes_with_one_sided_and_equal_bounds(method):
     def fun(p):
         return sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(p))

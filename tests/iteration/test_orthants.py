@@ -66,6 +66,7 @@ def test_lasso_on_unscaled_data():
 
 
 @pytest.mark.filterwarnings("ignore:::sklearn")
+@pytest.mark.long
 def test_logistic_regression_on_unscaled_data():
     inputs, kinds = datasets.load_wine(return_X_y=True)
     signs = np.where(kinds == 1, 1.0, -1.0)
@@ -96,6 +97,7 @@ def test_derivatives_by_the_weights_and_a_traced_negative_weight():
     assert_allclose(stderr[0], np.sqrt([0.5, 0, 0.5]))
 
 
+@pytest.mark.long
 def test_a_million_variables_in_float32_and_linear_memory():
     centre = np.random.default_rng(0).standard_normal(10**6, np.float32)
     solve = jax.jit(lambda c: jaxqn.minimize(lambda x: 0.5 * jnp.sum((x - c) ** 2), 0 * c, l1=1.5))

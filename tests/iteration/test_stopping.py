@@ -46,7 +46,7 @@ def test_ill_conditioned_quadratics(method, dtype, condition):
         exact = np.linalg.solve(a.astype(float), b)
         result = jaxqn.minimize(quadratic, np.ones(6, dtype), (a, b), method=method)
         assert result.success, seed
-        assert np.abs(result.x - exact).max() <= 30 * condition * np.finfo(dtype).eps * np.abs(exact).max()
+        assert np.abs(np.float64(result.x) - exact).max() <= 30 * condition * np.finfo(dtype).eps * np.abs(exact).max()
         again = jaxqn.minimize(quadratic, result.x, (a, b), method=method)
         assert again.success, seed
 
@@ -66,7 +66,7 @@ def test_singular_minimum(method):
 
 def test_cancellation_in_f_does_not_stop_the_search(method):
     def fun(x):
-        return jnp.sum((x**2 + 1e4) * (1 + x[0] * 1e-30) - 2 * x * np.arange(1, 4) - 1e4) + 14 + (x[0] - 1) ** 4
+        return jnp.sum((x**2 + 1e4) * (1 + x[0] * 1e-30) - 2 * x * np.arange(1.0, 4) - 1e4) + 14 + (x[0] - 1) ** 4
 
     result = jaxqn.minimize(fun, np.zeros(3), method=method, gtol=1e-12)
     assert result.success

@@ -27,6 +27,7 @@ def paper_functions(x, which):
 @pytest.mark.parametrize(
     "search", [jaxqn.MoreThuente(c1=1e-3, c2=0.1), jaxqn.MoreThuente(c1=0.1, c2=0.11), jaxqn.WeakWolfe(c2=0.1)]
 )
+@pytest.mark.sweep
 def test_wolfe_conditions_from_any_first_trial(search):
     for which in range(3):
         value, slope = jax.value_and_grad(paper_functions)(0.0, which)

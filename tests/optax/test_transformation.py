@@ -42,6 +42,7 @@ OPTIMIZERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.sweep
 def test_converges_and_stays(name):
     params, state = train(OPTIMIZERS[name](), rosenbrock, START, 500)
     assert_allclose(params, 1, atol=1e-7)
@@ -79,6 +80,7 @@ def test_steps_after_convergence_without_a_search():
 
 
 @pytest.mark.parametrize("name", ["bfgsM", "bfgsR", "bfgsZ"])
+@pytest.mark.sweep
 def test_pairs_come_from_the_parameters_whatever_changed_the_step(name):
     method = jaxqn.get_method(name, form=jaxqn.ConjugateForm(False)) if name == "bfgsZ" else name
     opt = optax.chain(jaxqn.optax.quasi_newton(method, linesearch=None), optax.clip(0.05))
@@ -113,6 +115,7 @@ OUTPUTS = INPUTS @ np.ones(10) + 0.3 * RNG.standard_normal((400, 32))
 
 @pytest.mark.parametrize("name", ["lbfgs", "bfgs"])
 @pytest.mark.parametrize("mode", ["search", "values", "gradients alone"])
+@pytest.mark.sweep
 def test_minibatches_with_aux_and_a_bad_batch(name, mode):
     def loss(w, inputs, outputs):
         return jnp.mean((inputs @ w - outputs) ** 2), "aux"
@@ -176,6 +179,7 @@ def last_point(opt, fun, x, steps):
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_without_a_search_or_noise_it_solves_as_often_as_optax():
     def solved(make):
         def final(rate, x):

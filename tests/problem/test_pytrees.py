@@ -27,6 +27,7 @@ def distance(x):
     )
 
 
+@pytest.mark.mixes_dtypes
 def test_mixed_dtypes_and_shapes(method):
     x0 = jax.tree.map(jnp.zeros_like, TARGET)
     result = jaxqn.minimize(distance, x0, method=method)
@@ -37,6 +38,7 @@ def test_mixed_dtypes_and_shapes(method):
     chex.assert_trees_all_close(early.jac, jax.grad(distance)(early.x), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.mixes_dtypes
 def test_complex_gradient_from_the_user():
     x0 = jax.tree.map(jnp.zeros_like, TARGET)
     chex.assert_trees_all_close(jaxqn.minimize(distance, x0, jac=jax.grad(distance)).x, TARGET, atol=1e-5)
@@ -120,6 +122,7 @@ def test_equinox_model_with_a_frozen_layer():
     assert_allclose(result.fun, np.linalg.lstsq(features, INPUTS**2)[1] / 20, rtol=1e-2, atol=1e-10)
 
 
+@pytest.mark.mixes_dtypes
 def test_flax_model_keeps_its_statistics():
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
@@ -150,6 +153,7 @@ def test_frozen_by_prefix():
 
 @pytest.mark.parametrize("kind", [jaxqn.BFGS, jaxqn.LBFGS])
 @pytest.mark.parametrize("form", ["number", "diagonal", "matrix", "function"])
+@pytest.mark.sweep
 def test_exact_initial_inverse_hessian_takes_one_step(kind, form):
     a = {"number": 4 * np.eye(3), "diagonal": np.diag([1, 1e2, 1e4])}.get(form, random_spd(0, 3, 1e4))
     inverse = np.linalg.inv(a)

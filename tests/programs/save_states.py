@@ -1,5 +1,6 @@
-"""Saves solver states: `save_states.py orbax DIRECTORY`, `save_states.py npz FILE` or `save_states.py pickle FILE`."""
+"""Saves solver states: `save_states.py orbax DIRECTORY`, or `npz FILE`, `pickle FILE` or `version2 FILE`."""
 
+import functools
 import gzip
 import pathlib
 import pickle
@@ -44,9 +45,21 @@ def pickled_results():
             yield options, result, np.asarray(result.hess_inv.todense())
 
 
+def residuals(p):
+    return 3 * (p["w"][1:] - p["w"][:-1] ** 2), p["w"][1:] - p["b"], p["b"] - 1
+
+
+VERSION_2 = [
+    (functools.partial(jaxqn.least_squares, residuals, covariance=True), np.float64),
+    (functools.partial(jaxqn.minimize, loss), np.float32),
+    (functools.partial(jaxqn.minimize, loss, l1=0.1, frozen={"w": np.arange(8) == 2}), np.float64),
+]
+
+
 def main(kind, target):
     jax.config.update("jax_enable_x64", True)
     if kind == "orbax":
+        jax.config.update("jax_disable_most_optimizations", True)  # as in the test that goes on from here
         import orbax.checkpoint as ocp
 
         with ocp.StandardCheckpointer() as checkpointer:
@@ -55,6 +68,11 @@ def main(kind, target):
         return
     if kind == "pickle":
         pathlib.Path(target).write_bytes(gzip.compress(pickle.dumps(list(pickled_results()))))
+        return
+    if kind == "version2":
+        results = [solve(small_start(dtype), maxiter=2) for solve, dtype in VERSION_2]
+        saved = [(result, np.asarray(result.hess_inv.todense())) for result in results]
+        pathlib.Path(target).write_bytes(gzip.compress(pickle.dumps(saved)))
         return
     arrays = {}
     for name in METHODS:

@@ -17,10 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn.old_names import MOVED
-from tests.programs.save_states import METHODS, PICKLED, X0, loss, named_leaves
+from tests.programs.save_states import METHODS, PICKLED, VERSION_2, X0, loss, named_leaves
 from tests.support import ROOT, run_python
 
 
+@pytest.mark.long
 def test_orbax_in_a_new_process(tmp_path):
     run_python(ROOT / "tests/programs/save_states.py", "orbax", tmp_path)
     for name in ("bfgs", "lbfgs"):
@@ -34,6 +35,7 @@ def test_orbax_in_a_new_process(tmp_path):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sweep
 def test_version_1_opens_whole(name):
     with np.load(ROOT / "tests/fixtures/states_v1.npz") as archive:
         saved = {key.removeprefix(f"{name}/"): archive[key] for key in archive if key.startswith(f"{name}/")}
@@ -50,6 +52,7 @@ def test_version_1_opens_whole(name):
 
 
 @pytest.mark.parametrize("index", range(2 * len(PICKLED)))
+@pytest.mark.sweep
 def test_a_pickle_of_version_1_opens_whole(index):
     with gzip.open(ROOT / "tests/fixtures/results_v1.pickle.gz") as file:
         options, result, h = pickle.load(file)[index]
@@ -60,6 +63,29 @@ def test_a_pickle_of_version_1_opens_whole(index):
         jaxqn.minimize(loss, result.x, state=result.state, maxiter=0, **options).hess_inv.todense(), h, **close
     )
     assert jaxqn.minimize(loss, result.x, state=result.state, maxiter=5, **options).fun < result.fun
+
+
+def test_version_1_in_float32_is_converted_to_a_factor():
+    """Orbax puts such a state, which holds H itself, into today's tree."""
+    with gzip.open(ROOT / "tests/fixtures/results_v1.pickle.gz") as file:
+        _, result, h = pickle.load(file)[0]
+    solver = jaxqn.Solver(loss)
+    restored = jax.tree.structure(jax.eval_shape(solver.init, result.x)).unflatten(jax.tree.leaves(result.state))
+    assert_allclose(restored.hess_inv.todense(), h, atol=1e-5 * abs(h).max())
+    stepped = solver.step(solver.init(result.x, state=restored))
+    assert stepped.version == 2 and stepped.fun < result.fun
+
+
+@pytest.mark.parametrize("index", range(len(VERSION_2)))
+@pytest.mark.sweep
+def test_a_pickle_of_version_2_goes_on(index):
+    with gzip.open(ROOT / "tests/fixtures/results_v2.pickle.gz") as file:
+        result, h = pickle.load(file)[index]
+    solve, dtype = VERSION_2[index]
+    assert_allclose(
+        solve(result.x, state=result.state, maxiter=0).state.hess_inv.todense(), h, atol=1e-4 * abs(h).max()
+    )
+    assert solve(result.x, state=result.state, maxiter=5).fun < result.fun and result.fun.dtype == dtype
 
 
 @pytest.mark.parametrize("old", MOVED)

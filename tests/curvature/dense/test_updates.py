@@ -96,6 +96,7 @@ ORACLES = {
 
 
 @pytest.mark.parametrize("name", ORACLES)
+@pytest.mark.sweep
 def test_against_the_textbook(name):
     method, oracle = ORACLES[name]
     walk = walker(method, bowl, 6)
@@ -110,6 +111,7 @@ def test_against_the_textbook(name):
 
 
 @pytest.mark.parametrize("names", [("bfgsM", "bfgsH", "bfgsR"), ("bfgsHS", "bfgsRS"), ("mbfgs1", "bfgsrec", "bfgsopt")])
+@pytest.mark.sweep
 def test_forms_that_are_equal_on_paper_give_equal_iterates(names):
     problem = random_problem(1, 6, 100)
     first, *others = (jaxqn.minimize(bowl, np.ones(6), problem, method=name, maxiter=9) for name in names)
@@ -123,6 +125,7 @@ def ignores_its_tail(x, a, b):
 
 
 @pytest.mark.parametrize("name", ["bfgs", "bfgsH", "bfgsRS", "bfgsZ", "bfgsZS", "ssbroyden", "lbfgs"])
+@pytest.mark.sweep
 def test_secant_equation_and_definiteness_when_ill_conditioned(name):
     walk = walker(name, ignores_its_tail, 4)
     for seed in range(30):
@@ -163,6 +166,7 @@ def test_cautious_rules(rule):
 @pytest.mark.parametrize(
     ("name", "restarts"), [("mbfgs1", True), ("mbfgs2", False), ("bfgsopt", True), ("one vector, skipping", False)]
 )
+@pytest.mark.sweep
 def test_negative_curvature_restarts_or_skips(name, restarts):
     method = named("bfgsopt", safeguard=jaxqn.PositiveCurvature()) if " " in name else name
     walk, met = walker(method, lambda x: jnp.sum(jnp.cos(x)) + 0.05 * jnp.sum(x) ** 2, 6), 0

@@ -26,6 +26,7 @@ def conjugate_gradients(a, b):
 
 
 @pytest.mark.parametrize("name", [f"kolda{i}" for i in (*range(14), *range(17, 22))] + ["sqn", "scg", "cg"])
+@pytest.mark.sweep
 def test_methods_that_use_the_newest_pair_give_the_cg_iterates(name):
     a, b = random_problem(0, N, 30)
     method = name if name == "cg" else jaxqn.get_method(name, memory=3)
@@ -47,6 +48,7 @@ class SkipAt(jaxqn.Safeguard):
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.5, 1.0])
+@pytest.mark.sweep
 def test_full_memory_ends_in_n_steps_plus_the_skips(phi):
     a, b = random_problem(1, N, 30)
     skipped = ()
@@ -90,6 +92,7 @@ COUNTEREXAMPLES = {
 
 
 @pytest.mark.parametrize("name", COUNTEREXAMPLES)
+@pytest.mark.sweep
 def test_limited_memory_loses_termination(name):
     changes, third, tenth = COUNTEREXAMPLES[name]
     method = jaxqn.get_method(name.replace("broyden", "ldfp"), memory=1, line_search=EXACT, **changes)
