@@ -1,9 +1,11 @@
 """Keeps the types of loop carries steady on a mesh, where types say how values lie on the devices."""
 
+from collections.abc import Callable
+
 import jax
 from jax import lax
 
-from jaxqn.arrays.vectors import PyTree
+from jaxqn.arrays.vectors import PyTree, select
 
 
 def varying_axes(tree: PyTree) -> frozenset[str]:
@@ -26,3 +28,10 @@ def vary_like(tree: PyTree, other: PyTree) -> PyTree:
 
         tree = jax.tree.map(on_mesh, tree)
     return vary(tree, varying_axes(other))
+
+
+def branch(condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
+    """`lax.cond`. Inside `shard_map`, vmap cannot batch one that closes over values of mixed types."""
+    if varying_axes(condition):
+        return vary_like(select(condition, if_true(), if_false()), condition)
+    return lax.cond(condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition))

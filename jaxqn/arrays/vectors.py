@@ -195,6 +195,10 @@ def is_sharded(a: Array) -> bool:
     return any(axis is not None for axis in jax.typeof(a).sharding.spec)
 
 
+def gathered(a: Array) -> Array:
+    return jax.sharding.reshard(a, jax.NamedSharding(jax.typeof(a).sharding.mesh, jax.P())) if is_sharded(a) else a
+
+
 def _contract(a: Array, b: Array) -> Array:
     """Sums over all axes of `a` but the first, paired with the last axes of `b`."""
     axes = tuple(range(1, a.ndim)), tuple(range(b.ndim - a.ndim + 1, b.ndim))

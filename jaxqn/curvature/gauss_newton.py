@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.manual_axes import branch, vary_like
 from jaxqn.arrays.vectors import combine, dot, norm, project
 from jaxqn.curvature.factors import inverse_cholesky, inverse_root, products
 from jaxqn.curvature.limited.forms import TwoLoopForm
@@ -35,7 +35,7 @@ class _FirstFall(MoreThuente):
     def judge(self, line: Line, trial: Trial, memory: Any) -> tuple[Array, Array, Any]:
         accept = sufficient_decrease(line, trial, self.c1) & (trial.number == 1)
         search = super().judge
-        return lax.cond(accept, lambda: (accept, trial.step, memory), lambda: search(line, trial, memory))
+        return branch(accept, lambda: (accept, trial.step, memory), lambda: search(line, trial, memory))
 
 
 class GaussNewtonState(NamedTuple):
@@ -80,13 +80,13 @@ class GaussNewton(Method):
         def at_new_point() -> tuple[GaussNewtonState, Array]:
             gram = products(step.jacobian, step.jacobian)
             new = _linearized(state, step, gram, request, initial)
-            return vary_like((new, request.learn & _misses_curvature(new, step, gram)), step.x)
+            return new, request.learn & _misses_curvature(new, step, gram)
 
         def at_old_point() -> tuple[GaussNewtonState, Array]:
             radius = jnp.where(request.shorten, 0.5 * norm(state.weights * step.s), state.radius)
-            return vary_like((state._replace(radius=radius), jnp.array(False)), step.x)
+            return state._replace(radius=radius), jnp.array(False)
 
-        new, corrects = lax.cond(request.moved, at_new_point, at_old_point)
+        new, corrects = branch(jnp.asarray(request.moved), at_new_point, at_old_point)
         new = _within_radius(new, step.grad)
         # Light damping is the mark of a curved valley, where pairs go stale at once.
         corrects &= (new.damping == 0) | (new.damping > 1e-4)
@@ -95,9 +95,7 @@ class GaussNewton(Method):
         new = new._replace(ring=ring)
         direction = -self._apply(new, step.grad, initial)
         bends = (request.learn | request.shorten) & (new.damping > 0) & (ring.stored == 0)
-        bend = lax.cond(
-            bends, lambda: _bend(new, step, direction), lambda: vary_like(jnp.zeros_like(direction), step.x)
-        )
+        bend = branch(bends, lambda: _bend(new, step, direction), lambda: jnp.zeros_like(direction))
         return new._replace(bend=jnp.where(request.renew, bend, state.bend)), direction + bend
 
     def _apply(self, state: GaussNewtonState, v: Array, initial: Initial) -> Array:
@@ -125,7 +123,7 @@ def _linearized(
         peaks = jnp.max(abs(step.jacobian), 1)
         return peaks * jnp.sqrt(jnp.sum((step.jacobian * _reciprocal(peaks)[:, None]) ** 2, 1))
 
-    norms = lax.cond(in_range, lambda: jnp.sqrt(squares), careful_norms)
+    norms = branch(in_range, lambda: jnp.sqrt(squares), careful_norms)
     columns = jnp.maximum(norms, jnp.where(request.restart, 0, state.columns))
     sizes, misfit = jnp.maximum(state.sizes, initial.sizes(step.x)), jnp.sqrt(2 * step.value)
     # By its column alone, a variable that has little effect yet could move by far more than its size.
@@ -134,7 +132,7 @@ def _linearized(
     quick = inverse_cholesky(scale[:, None] * gram * scale[None, :])
     # JᵀJ squares the condition number, so its factor serves only if half the digits survive. The damping of
     # the QR factorization keeps the rounding in a singular J from counting.
-    factor = lax.cond(
+    factor = branch(
         in_range & (jnp.sum(quick**2) < step.eps**-0.5),
         lambda: quick,
         lambda: inverse_root(step.jacobian * scale[:, None], (10 * step.eps) ** 2),

@@ -1,10 +1,12 @@
 """The scale of H₀ before any curvature is known."""
 
+import functools
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.manual_axes import branch
 from jaxqn.arrays.vectors import Vector, blockwise, largest, max_norm, total, where
 from jaxqn.curvature.method import Model, usable_factor
 
@@ -28,9 +30,9 @@ def fresh_scale(
     The first step is as long as the last one if it is to `follow` that. Nothing is computed unless `wanted`.
     """
     stated = model.initial.units
-    one = jnp.ones((), vectors.dtype(x))
+    one = functools.partial(jnp.ones, (), vectors.dtype(x))
     if not model.scales_first_step:
-        return one
+        return one()
 
     def sizes(x_norm: Array) -> Vector:
         return where(blockwise(lambda a: a == 0, x), x_norm, abs(x))
@@ -38,7 +40,7 @@ def fresh_scale(
     def choose() -> tuple[Array, Array, Array]:
         if stated is not None:
             first = jnp.where(follow, max_norm(last_step / stated), length)
-            return usable_factor(first / max_norm(grad * stated)), one, jnp.array(False)
+            return usable_factor(first / max_norm(grad * stated)), one(), jnp.array(False)
         x_norm, grad_norm = max_norm(x), max_norm(grad)
         first = jnp.where(follow, max_norm(last_step), jnp.maximum(length, eps**0.5 * x_norm))
         relative = sizes(x_norm) * abs(grad)
@@ -47,9 +49,7 @@ def fresh_scale(
         diagonal = (differ | rescale) & (x_norm > 0) & model.guesses_units
         return usable_factor(jnp.where(diagonal, share / largest(relative), first / grad_norm)), x_norm, diagonal
 
-    factor, x_norm, diagonal = lax.cond(
-        wanted, lambda: vary_like(choose(), x), lambda: vary_like((one, one, jnp.array(False)), x)
-    )
+    factor, x_norm, diagonal = branch(wanted, choose, lambda: (one(), one(), jnp.array(False)))
     return where(diagonal, squares(sizes(x_norm), factor), factor) if model.guesses_units else factor
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.manual_axes import branch
 from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, norm, select, total, where
 from jaxqn.curvature.method import Curvature, Method, Model, usable_factor
 from jaxqn.curvature.step import Request, Step
@@ -218,12 +218,9 @@ class Loop:
             found = probe.next_round(point.x, grad, s, change, waiting, cap, decision.tolerance, self.eps)
             flat = stopping.is_flat(progress, point.value, total(abs(grad * point.x)), self.eps)
             redirect = begins | found.cleared_some
-            return vary_like(
-                (where(redirect, found.direction, direction), Finding(redirect, found.cleared_all, flat)), s
-            )
+            return where(redirect, found.direction, direction), Finding(redirect, found.cleared_all, flat)
 
-        no = jnp.array(False)
-        return lax.cond(decision.check, one_round, lambda: vary_like((direction, Finding(no, no, no)), s))
+        return branch(decision.check, one_round, lambda: (direction, Finding(*[jnp.array(False)] * 3)))
 
     def _step(self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point) -> Step:
         """s and y lead to the trial even if it was rejected. The model then learns nothing from them."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import Blocks, PyTree, Vector, is_sharded
+from jaxqn.arrays.vectors import Blocks, PyTree, Vector, gathered, is_sharded
 from jaxqn.problem.graphs import Graph, first_places
 from jaxqn.problem.skeleton import Skeleton, Static, is_array, is_numeric, is_traced
 from jaxqn.problem.subset import Subset
@@ -95,7 +95,7 @@ class Layout:
             parts = (jnp.real(value), jnp.imag(value)) if leaf.is_complex else (value,)
             pieces += [jnp.asarray(part).astype(self.dtype) for part in parts]
         blocks = [piece for piece, pooled in zip(pieces, self._pooled, strict=True) if not pooled]
-        pool = [_gathered(piece).ravel() for piece in itertools.compress(pieces, self._pooled)]
+        pool = [gathered(piece).ravel() for piece in itertools.compress(pieces, self._pooled)]
         if pool:
             blocks.append(jnp.concatenate(pool))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
@@ -211,12 +211,6 @@ def _entry(name: str, entry: Any, leaf: Leaf, absent: float) -> Any:
     if not shape or (shape == whole and leaf.subset is None):
         return entry
     return leaf.take((jnp if is_traced(entry) else np).broadcast_to(entry, whole))
-
-
-def _gathered(piece: Array) -> Array:
-    if not is_sharded(piece):
-        return piece
-    return jax.sharding.reshard(piece, jax.NamedSharding(jax.typeof(piece).sharding.mesh, jax.P()))
 
 
 def _sharded_like(piece: Array, leaf: Leaf) -> Array:

@@ -33,7 +33,7 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 def _flat(leaves: Sequence[Array], dtype: Any) -> Array:
     """All residuals in one real vector. A complex one counts as two."""
     parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))]
-    return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
+    return jnp.concatenate([vectors.gathered(part).ravel().astype(dtype) for part in parts])
 
 
 def _checked(residuals: PyTree) -> PyTree:

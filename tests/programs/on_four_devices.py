@@ -126,3 +126,9 @@ def test_least_squares_on_sharded_data(mesh):
     fit = jaxqn.least_squares(lambda x, a, b: a @ x - b, np.zeros(4), jax.device_put((a, b), P("d")), covariance=True)
     assert_allclose(fit.x, np.linalg.lstsq(a, b)[0], atol=1e-9)
     assert_allclose(fit.covariance.todense(), np.linalg.inv(a.T @ a) * 2 * fit.fun / 60)
+
+
+def test_least_squares_over_a_sharded_batch(mesh):
+    starts, shifts = jax.device_put((np.zeros((8, 2)), np.linspace(-1, 1, 8)), P("d"))
+    x = jax.jit(jax.vmap(lambda x0, c: jaxqn.least_squares(lambda x: jnp.exp(x - c) - 1, x0).x))(starts, shifts)
+    assert_allclose(np.asarray(x)[:, 0], shifts, atol=1e-7)

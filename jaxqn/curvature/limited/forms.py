@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import PyTree, Rows, Vector, combine, counted_loop, dot, project
 from jaxqn.checks import check_range
 from jaxqn.curvature.limited.pairs import Pair
@@ -54,7 +55,7 @@ class TwoLoopForm(LimitedForm):
             weight = dot(s, q) / sy
             return q - weight * y, weights.at[age].set(weight)
 
-        q, weights = counted_loop(ring.stored, len(ring.sy), backward, (v, jnp.zeros_like(ring.sy)), ring)
+        q, weights = counted_loop(ring.stored, len(ring.sy), backward, vary_like((v, jnp.zeros_like(ring.sy)), v), ring)
 
         def forward(turn: Array, r: Vector, ring: Ring, weights: Array) -> Vector:
             age = ring.stored - 1 - turn
