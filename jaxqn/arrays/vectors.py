@@ -142,7 +142,7 @@ def counted_loop(count: Array, most: int, body: Callable[..., PyTree], start: Py
 
     @jax.custom_jvp
     def loop(count: Array, start: PyTree, operands: PyTree) -> PyTree:
-        return lax.fori_loop(jnp.int32(0), count, lambda trip, carry: body(trip, carry, *operands), start)
+        return lax.fori_loop(0 * count, count, lambda trip, carry: body(trip, carry, *operands), start)
 
     def padded(count: Array, start: PyTree, operands: PyTree) -> PyTree:
         def maybe(carry: PyTree, trip: Array) -> tuple[PyTree, None]:

@@ -169,7 +169,7 @@ def _within_radius(state: GaussNewtonState, grad: Array) -> GaussNewtonState:
 
     def too_long(carry: tuple[Array, Array, Array, Array]) -> Array:
         _, _, step, rounds = carry
-        return (norm(step) > 1.25 * state.radius) & (rounds < _MOST_DAMPINGS)
+        return (norm(step) > 1.1 * state.radius) & (rounds < _MOST_DAMPINGS)
 
     def damp(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         factor, damping, step, rounds = carry
