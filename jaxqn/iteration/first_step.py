@@ -42,7 +42,9 @@ def fresh_scale(
             first = jnp.where(follow, max_norm(last_step / stated), length)
             return usable_factor(first / max_norm(grad * stated)), one(), jnp.array(False)
         x_norm, grad_norm = max_norm(x), max_norm(grad)
-        first = jnp.where(follow, max_norm(last_step), jnp.maximum(length, eps**0.5 * x_norm))
+        # The step must show in the variables that it moves. A huge one that it leaves alone has no say.
+        visible = eps**0.5 * max_norm(grad * x) / grad_norm
+        first = jnp.where(follow, max_norm(last_step), jnp.fmax(length, visible))
         relative = sizes(x_norm) * abs(grad)
         share = jnp.where(follow, jnp.minimum(max_norm(last_step / sizes(x_norm)), FIRST_LENGTH), FIRST_LENGTH)
         differ = total(relative) / largest(relative) > _EVENNESS_GAIN * total(abs(grad)) / grad_norm
