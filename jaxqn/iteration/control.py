@@ -92,6 +92,8 @@ def decide(
         negligible_steps=jnp.where(anew, 0, progress.negligible_steps),
         idle_steps=jnp.where(anew, 0, progress.idle_steps + jnp.int32(measured)),
     )
+    # A model that overshoots this far must learn, even from a step of a few units in the last place.
+    informative = ~stopping.is_rounding(search) | (search.step < 1e-4)
     plunged = trial.value < -1e-3 * jnp.finfo(trial.value.dtype).max
     return Decision(
         progress=progress,
@@ -101,7 +103,7 @@ def decide(
         accepted=outcome.accepted & moved,
         failed=failed,
         repeat=repeat,
-        learn=(outcome.accepted & moved & ~probing & ~stopping.is_rounding(search)) | measured,
+        learn=(outcome.accepted & moved & ~probing & informative) | measured,
         restart=restart,
         escaped=escaped,
         check=((converged | stuck) & ~at_fault) | (probing & ~moved),

@@ -247,7 +247,7 @@ class Loop:
         scale = first_step.fresh_scale(
             model, point.x, context.projected(point), length, self.eps,
             wanted=restart | model.restarts_itself, rescale=decision.restart,
-            last_step=step.s, follow=decision.escaped,
+            last=step, follow=decision.escaped, tolerance=decision.tolerance,
         )  # fmt: skip
         request = Request(decision.learn, restart, decision.take | decision.restart, scale, moved=decision.take)
         if not self._audits(context, point):

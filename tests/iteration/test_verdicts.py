@@ -98,6 +98,7 @@ def test_a_valley_that_rounding_hides(method):
 
 
 @pytest.mark.long
+@pytest.mark.mixes_dtypes
 @pytest.mark.parametrize("name", ["PALMER1C", "MGH10LS", "HEART8LS"])
 def test_rounding_does_not_ruin_h(name):
     from benchmarks import cutest
