@@ -63,7 +63,7 @@ def decide(
     repeat = (progress.noise > before.noise) & ~outcome.moved & (judged.trials < line_search.max_trials)
 
     # While x is in doubt, only a fall that is well above the noise moves it.
-    tolerance, fall = stopping.tolerance(before, line, eps), line.value - judged.lowest_value
+    tolerance, fall = stopping.tolerance(before, search, eps), line.value - judged.lowest_value
     fell = fall > jnp.where(probing & (search.step < 1), 0.1, 0.5) * tolerance
     moved = outcome.moved & (descending | fell)
     failed = (outcome.failed | outcome.moved) & ~moved & ~opening & ~repeat
@@ -98,7 +98,7 @@ def decide(
     return Decision(
         progress=progress,
         search=judged,
-        tolerance=stopping.tolerance(progress, line, eps),
+        tolerance=stopping.tolerance(progress, search, eps),
         take=take,
         accepted=outcome.accepted & moved,
         failed=failed,
@@ -128,6 +128,19 @@ class Finding(NamedTuple):
     redirect: Array  # the probe has a new direction
     cleared: Array  # no variable is left in doubt
     flat: Array  # see `stopping.is_flat`
+    lost: Array  # see `probe.lost_sizes`, which then stand in for the direction
+
+
+def restarted(decision: Decision, lost: Array) -> Decision:
+    """Ends the probe with a restart, if the model has `lost` a variable."""
+    progress = decision.progress
+    progress = progress._replace(
+        may_restart=progress.may_restart & ~lost,
+        may_resize=progress.may_resize & ~lost,
+        negligible_steps=jnp.where(lost, 0, progress.negligible_steps),
+        idle_steps=jnp.where(lost, 0, progress.idle_steps),
+    )
+    return decision._replace(progress=progress, restart=decision.restart | lost, check=decision.check & ~lost)
 
 
 def next_phase(before: Progress, decision: Decision, begins_audit: Array) -> Array:
@@ -136,9 +149,10 @@ def next_phase(before: Progress, decision: Decision, begins_audit: Array) -> Arr
     return jnp.where(decision.measured, AUDIT_RETURN, jnp.where(begins_audit | auditing, AUDIT, phase))
 
 
-def audit_step(progress: Progress, line: Line, step: Array, eps: float) -> Array:
+def audit_step(progress: Progress, search: Search, eps: float) -> Array:
     """The first trial of a search. In an audit it is long enough for an accurate y, yet within 1% of x."""
-    visible = probe.visible_step(stopping.tolerance(progress, line, eps), line.slope)
+    line, step = search.line, search.step
+    visible = probe.visible_step(stopping.tolerance(progress, search, eps), line.slope)
     measuring = jnp.maximum(jnp.minimum(visible, 0.01 / eps * line.min_step), 30 * line.min_step)
     return jnp.where(
         progress.phase == AUDIT_RETURN, 0, jnp.where((progress.phase == AUDIT) & (step > 0), measuring, step)

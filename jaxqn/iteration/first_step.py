@@ -22,7 +22,7 @@ _LEFT_IN_CLEARED = 0.1
 
 def fresh_scale(
     model: Model, x: Vector, grad: Vector, length: float, eps: float,
-    *, wanted: Array, rescale: Array, last: Step, follow: Array, tolerance: Array,
+    *, wanted: Array, rescale: Array, last: Step, follow: Array, tolerance: Array, least_sizes: Vector | None,
 ) -> Vector:  # fmt: skip
     """The factor on H₀ at a start or a restart: a scalar, or a diagonal like x².
 
@@ -40,7 +40,8 @@ def fresh_scale(
         return one()
 
     def sizes(x_norm: Array) -> Vector:
-        return where(blockwise(lambda a: a == 0, x), x_norm, abs(x))
+        own = abs(x) if least_sizes is None else blockwise(jnp.maximum, abs(x), least_sizes)
+        return where(blockwise(lambda a: a == 0, own), x_norm, own)
 
     def cleared() -> Vector:
         return blockwise(lambda s, g: follow & (s == 0) & (g != 0), last_step, grad)

@@ -108,7 +108,7 @@ class Loop:
         zero = jnp.zeros_like(point.value)
         core = Core(point, None if self.line_search.monotone else point, direction, curvature, progress)
         line, origin = Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0)
-        search = begin_search(self.line_search, line, origin, zero, zero)
+        search = begin_search(self.line_search, line, origin, zero, zero, zero)
         return Carry(core, search, Records.empty(self.trace_length, zero.dtype) if self.trace_length else None)
 
     def trial(self, context: Context, carry: Carry) -> Vector:
@@ -133,12 +133,15 @@ class Loop:
 
         s, y = trial.x - core.point.x, context.usable(trial) - context.usable(core.point)
         direction, finding = self._probe(context, carry, s, y, point, decision)
+        lost_sizes = None
+        if self._loses_variables(context):
+            decision, lost_sizes = control.restarted(decision, finding.lost), where(finding.lost, direction, 0)
         begins_audit = finding.cleared & ~finding.flat & audits
         progress = decision.progress._replace(phase=control.next_phase(before, decision, begins_audit))
 
         measured = select(decision.measured, trial, point) if audits else point
         step = self._step(context, carry, s, y, measured)
-        request = self._request(context, before, decision, step, point, begins_audit)
+        request = self._request(context, before, decision, step, point, begins_audit, lost_sizes)
         if outlook is not None:
             shorten = control.overshot(before, search, reading, decision)
             request = request._replace(shorten=shorten, noise=decision.tolerance, renew=request.renew | shorten)
@@ -184,9 +187,9 @@ class Loop:
         line = Line(point.value, slope, least_step(point.x, direction, self.eps), level)
         origin = Origin(norm(grad), norm(direction), progress.steps == 0)
         reach = total(abs(grad * direction)) / sensitivity
-        search = begin_search(self.line_search, line, origin, max_norm(direction), reach)
+        search = begin_search(self.line_search, line, origin, max_norm(direction), reach, sensitivity)
         if self._audits(context, point):
-            return search._replace(step=control.audit_step(progress, line, search.step, self.eps))
+            return search._replace(step=control.audit_step(progress, search, self.eps))
         return search
 
     def _model(self, context: Context) -> Model:
@@ -195,6 +198,11 @@ class Loop:
     def _audits(self, context: Context, point: Point) -> bool:
         size = vectors.size(point.x)
         return self.eps > 1e-10 and isinstance(size, int) and 1 < size <= _AUDIT_UP_TO and self._model(context).rescales
+
+    def _loses_variables(self, context: Context) -> bool:
+        """Whether sizes are read from x, in a precision in which the probe can clear a valley's variables."""
+        model = self._model(context)
+        return self.eps > 1e-10 and model.rescales and model.guesses_units
 
     def _is_unchanged(self, context: Context, saved: Point, trial: Point) -> Array:
         """Whether a resumed solve finds the value and the gradient that it left."""
@@ -218,9 +226,18 @@ class Loop:
             found = probe.next_round(point.x, grad, s, change, waiting, cap, decision.tolerance, self.eps)
             flat = stopping.is_flat(progress, point.value, total(abs(grad * point.x)), self.eps)
             redirect = begins | found.cleared_some
-            return where(redirect, found.direction, direction), Finding(redirect, found.cleared_all, flat)
+            onward, lost = where(redirect, found.direction, direction), jnp.array(False)
+            if self._loses_variables(context):
+                ends = decision.failed & ~redirect
+                fall = stopping.typical_fall(progress, point.value)
+                level = stopping.flat_level(progress, point.value, self.eps)
+                sizes = probe.lost_sizes(point.x, grad, s, change, where(ends, waiting, found.cleared), fall, level)
+                any_lost = largest(sizes) > 0
+                lost, flat = any_lost & progress.may_resize, flat & ~(any_lost & ends)
+                onward = where(lost, sizes, onward)
+            return onward, Finding(redirect | lost, found.cleared_all & ~lost, flat, lost)
 
-        return branch(decision.check, one_round, lambda: (direction, Finding(*[jnp.array(False)] * 3)))
+        return branch(decision.check, one_round, lambda: (direction, Finding(*[jnp.array(False)] * 4)))
 
     def _step(self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point) -> Step:
         """s and y lead to the trial even if it was rejected. The model then learns nothing from them."""
@@ -239,15 +256,16 @@ class Loop:
         )  # fmt: skip
 
     def _request(
-        self, context: Context, before: Progress, decision: Decision, step: Step, point: Point, begins_audit: Array
-    ) -> Request:
+        self, context: Context, before: Progress, decision: Decision, step: Step, point: Point,
+        begins_audit: Array, lost_sizes: Vector | None,
+    ) -> Request:  # fmt: skip
         model = self._model(context)
         restart = decision.restart | ((before.nfev == 0) & (before.steps == 0) & model.starts_by_restart)
         length = first_step.FIRST_LENGTH if context.box is None else first_step.FIRST_LENGTH_IN_BOX
         scale = first_step.fresh_scale(
             model, point.x, context.projected(point), length, self.eps,
             wanted=restart | model.restarts_itself, rescale=decision.restart,
-            last=step, follow=decision.escaped, tolerance=decision.tolerance,
+            last=step, follow=decision.escaped, tolerance=decision.tolerance, least_sizes=lost_sizes,
         )  # fmt: skip
         request = Request(decision.learn, restart, decision.take | decision.restart, scale, moved=decision.take)
         if not self._audits(context, point):

@@ -22,6 +22,7 @@ class Round(NamedTuple):
     direction: Vector  # zero for the variables that are cleared
     cleared_some: Array
     cleared_all: Array
+    cleared: Vector
 
 
 def next_round(
@@ -30,14 +31,29 @@ def next_round(
     """Clears what s and y allow of the `waiting` variables. Probes the rest, by no more than `cap`."""
     sy = dot(s, y)
     # A change that is far smaller than the gradient itself is rounding.
-    ratio = jnp.where((sy > 0) & (sy < jnp.inf), jnp.minimum(jnp.sqrt(tolerance / sy), eps**-0.5), 0)
+    ratio = jnp.where((sy > 0) & (sy < jnp.inf), jnp.minimum(jnp.sqrt(tolerance / sy), eps**-0.25), 0)
     cleared = blockwise(lambda waits, g, y: waits & (abs(g) <= ratio * abs(y)), waiting, grad, y)
     pending = blockwise(lambda waits, done: waits & ~done, waiting, cleared)
 
     def move(x: Array, g: Array, cap: Array) -> Array:
         return -jnp.sign(g) * jnp.maximum(jnp.minimum(_AMBITION * tolerance / abs(g), cap), 4 * eps * abs(x))
 
-    return Round(where(pending, blockwise(move, x, grad, cap), 0), largest(cleared), ~largest(pending))
+    return Round(where(pending, blockwise(move, x, grad, cap), 0), largest(cleared), ~largest(pending), cleared)
+
+
+def lost_sizes(x: Vector, grad: Vector, s: Vector, y: Vector, among: Vector, fall: Array, flat: Array) -> Vector:
+    """The true sizes of those variables that the model has lost, and zero for the others.
+
+    One that started at zero may still be far smaller than the move that changes f by `fall`. Nothing that is scaled
+    by x sees it then, and a valley may lead on from it. It is lost unless it is well below `flat` on that true scale.
+    """
+    root = jnp.sqrt(fall) * jnp.sqrt(dot(s, y))
+
+    def entry(x: Array, g: Array, y: Array, counts: Array) -> Array:
+        size = jnp.fmin(root / abs(y), fall / abs(g))
+        return jnp.where(counts & (size > 10 * abs(x)) & (abs(g) * size > 0.1 * flat) & (size < jnp.inf), size, 0)
+
+    return blockwise(entry, x, grad, y, among)
 
 
 def visible_step(tolerance: Array, slope: Array) -> Array:

@@ -23,6 +23,7 @@ class Progress(NamedTuple):
     grad_norm: Array  # max|g| at the iterate, projected
     phase: Array
     may_restart: Array  # f has fallen since the model was last restarted
+    may_resize: Array  # and since it was last restarted for a lost variable
 
     # The scales of the problem, over all calls.
     steps: Array
@@ -47,9 +48,9 @@ class Progress(NamedTuple):
         horizon = (1e30 if x_norm.dtype == jnp.float64 else 1e15) * jnp.maximum(1, x_norm)
         return cls(
             status=jnp.int32(Status.RUNNING), nit=count, nfev=count, grad_norm=zero, phase=jnp.int32(DESCENT),
-            may_restart=jnp.array(False), steps=count, decrease=zero, largest_grad=zero, longest_step=zero,
-            horizon=horizon, noise=zero, negligible_steps=count, first_negligible_grad=zero, idle_steps=count,
-            least_grad=zero, window_decrease=zero, last_window_decrease=zero,
+            may_restart=jnp.array(False), may_resize=jnp.array(True), steps=count, decrease=zero, largest_grad=zero,
+            longest_step=zero, horizon=horizon, noise=zero, negligible_steps=count, first_negligible_grad=zero,
+            idle_steps=count, least_grad=zero, window_decrease=zero, last_window_decrease=zero,
         )  # fmt: skip
 
     def forgetting(self) -> "Progress":

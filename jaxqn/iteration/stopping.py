@@ -12,7 +12,7 @@ from jaxqn.iteration import noise
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.progress import Progress, Reading
 from jaxqn.iteration.status import Status
-from jaxqn.line_search.base import Line, Trial, rise
+from jaxqn.line_search.base import Trial, rise
 from jaxqn.line_search.runner import Search
 
 # A fit is finished when this many steps lower f by less than this share of it.
@@ -39,7 +39,9 @@ def record_step(
 
     # Where x goes to zero no step is short beside it, so the fall is set beside the decrease so far.
     shrunk = longer * search.length <= eps**0.5 * jnp.minimum(progress.longest_step, 1)
-    at_resolution = (reach <= 16 * eps) | (shrunk & (predicted_fall <= vanishing(progress, eps)))
+    at_resolution = (reach <= 16 * eps) | (
+        shrunk & (predicted_fall <= vanishing(progress, line.value, search.sensitivity, eps))
+    )
     tiny = eps**1.5 * progress.decrease
     noisy = (line.noise > 100 * noise.rounding(size, eps)) & (line.noise <= 0.1 * size) & (predicted_fall <= line.noise)
     negligible = (
@@ -52,6 +54,7 @@ def record_step(
     closes = steps % _WINDOW == 0
     after = progress._replace(
         may_restart=progress.may_restart | headway,
+        may_resize=progress.may_resize | headway,
         steps=steps,
         decrease=progress.decrease + jnp.maximum(fall, 0),
         longest_step=jnp.maximum(step * search.length, progress.longest_step),
@@ -83,33 +86,43 @@ def is_rounding(search: Search) -> Array:
     return ~(search.step > 4 * search.line.min_step)
 
 
-def vanishing(progress: Progress, eps: float) -> Array:
-    """A change in f that is nothing beside the decrease so far, even if f goes to zero."""
-    return eps**2.5 * progress.decrease
+def vanishing(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
+    """A change that is nothing beside the decrease so far, if f is going to zero.
+
+    On that way Σ|gᵢxᵢ| stays about as large as f. Otherwise f has levelled out, however high it began.
+    """
+    return jnp.where(sensitivity >= 0.1 * abs(value), eps**2.5 * progress.decrease, 0)
 
 
 def _is_finished(progress: Progress, value: Array) -> Array:
-    small = progress.last_window_decrease <= _FINISHED * jnp.minimum(abs(value), progress.decrease)
+    small = progress.last_window_decrease <= _FINISHED * typical_fall(progress, value)
     return small & (progress.steps % _WINDOW == 0)
 
 
-def tolerance(progress: Progress, line: Line, eps: float) -> Array:
+def tolerance(progress: Progress, search: Search, eps: float) -> Array:
     """The most by which f may still be able to fall at a point that counts as a minimum."""
+    line = search.line
     slow = jnp.where(_is_finished(progress, line.value), progress.last_window_decrease, 0)
     noisy = jnp.clip(noise.credible(line.value, progress), line.noise, 4 * line.noise)
-    return jnp.maximum(jnp.maximum(noisy, slow), vanishing(progress, eps))
+    return jnp.maximum(jnp.maximum(noisy, slow), vanishing(progress, line.value, search.sensitivity, eps))
+
+
+def typical_fall(progress: Progress, value: Array) -> Array:
+    """The scale of f, which neither an offset nor a far start inflates."""
+    return jnp.minimum(abs(value), progress.decrease)
 
 
 def flat_level(progress: Progress, value: Array, eps: float) -> Array:
     """The relative gradient Σ|gᵢxᵢ| below which no valley can hide (after Dennis & Schnabel)."""
-    return 0.1 * eps ** (1 / 3) * jnp.minimum(abs(value), progress.decrease)
+    return 0.1 * eps ** (1 / 3) * typical_fall(progress, value)
 
 
 def is_flat(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
     """Whether the relative gradient is that small, f has fallen to zero within the rounding of x, or has settled."""
     zero = (value >= 0) & (value < max(eps**0.75, 300 * eps) * sensitivity) & (value + progress.decrease > 0)
     settled = _is_finished(progress, value) & (progress.last_window_decrease > 0) & (eps < _FINISHED)
-    return (sensitivity <= flat_level(progress, value, eps)) | zero | (abs(value) < vanishing(progress, eps)) | settled
+    zero |= abs(value) < vanishing(progress, value, sensitivity, eps)
+    return (sensitivity <= flat_level(progress, value, eps)) | zero | settled
 
 
 def tolerance_cases(limits: Limits, search: Search, trial: Reading, accepted: Array) -> list[tuple[Array, Status]]:

@@ -14,6 +14,7 @@ class Search(NamedTuple):
     line: Line
     length: Array  # of the direction, in the max-norm
     reach: Array  # the same beside x, in no units: Σ|gᵢpᵢ|/Σ|gᵢxᵢ|
+    sensitivity: Array  # that denominator
     memory: PyTree  # the line search's own
     step: Array  # the next trial
     trials: Array
@@ -35,7 +36,9 @@ def least_step(x: Vector, direction: Vector, eps: float) -> Array:
     return eps / reach
 
 
-def begin_search(line_search: LineSearch, line: Line, origin: Origin, length: Array, reach: Array) -> Search:
+def begin_search(
+    line_search: LineSearch, line: Line, origin: Origin, length: Array, reach: Array, sensitivity: Array
+) -> Search:
     step, memory = line_search.start(line, origin)
     step = jnp.asarray(step, line.value.dtype)
     # Step 0 evaluates x again and fails, which is the way to recover from a bad direction.
@@ -44,8 +47,8 @@ def begin_search(line_search: LineSearch, line: Line, origin: Origin, length: Ar
     step = jnp.where(descends, step, 0)
     no = jnp.array(False)
     return Search(
-        line=line, length=length, reach=reach, memory=memory, step=step, trials=jnp.int32(0),
-        lowest_step=jnp.zeros_like(step), lowest_value=line.value, returning=no, blocked=no,
+        line=line, length=length, reach=reach, sensitivity=sensitivity, memory=memory, step=step,
+        trials=jnp.int32(0), lowest_step=jnp.zeros_like(step), lowest_value=line.value, returning=no, blocked=no,
     )  # fmt: skip
 
 

@@ -51,9 +51,8 @@ def search_line(
 ) -> SearchEnd:
     value, grad = start.value, start.grad
     line = Line(value, dot(grad, direction), least_step(start.x, direction, layout.eps), rounding(value, layout.eps))
-    search = begin_search(
-        line_search, line, Origin(norm(grad), norm(direction), first), max_norm(direction), jnp.zeros_like(value)
-    )
+    origin, unused = Origin(norm(grad), norm(direction), first), jnp.zeros_like(value)
+    search = begin_search(line_search, line, origin, max_norm(direction), unused, unused)
 
     def try_step(carry: tuple[Search, Outcome, Point, Array]) -> tuple[Search, Outcome, Point, Array]:
         search, _, point, _ = carry

@@ -37,7 +37,7 @@ class Monitor(NamedTuple):
     steps: Array
     calm: Array
     calm_grad: Array
-    idle: Array
+    idle: Array  # twice `idle_steps`, plus `may_resize`
     may_blame: Array
     retrying: Array  # the low bit of the phase
     in_valley: Array  # its high bit
@@ -64,7 +64,7 @@ class Core(NamedTuple):
 _SLOTS = {
     "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "longest_step", "least_grad": "least_grad",
     "noise": "noise", "horizon": "horizon", "steps": "steps", "calm": "negligible_steps",
-    "calm_grad": "first_negligible_grad", "idle": "idle_steps", "may_blame": "may_restart",
+    "calm_grad": "first_negligible_grad", "may_blame": "may_restart",
 }  # fmt: skip
 
 
@@ -80,7 +80,8 @@ def stamp(method: Method) -> tuple[Array, Array]:
 def write(core: loop.Core) -> Core:
     now = core.progress
     slots = {slot: getattr(now, name) for slot, name in _SLOTS.items()}
-    monitor = Monitor(**slots, retrying=(now.phase & 1) == 1, in_valley=now.phase >= 2)
+    idle = 2 * now.idle_steps + jnp.int32(now.may_resize)
+    monitor = Monitor(**slots, idle=idle, retrying=(now.phase & 1) == 1, in_valley=now.phase >= 2)
     scalars = Progress(monitor, now.grad_norm, now.window_decrease, now.status, now.nit, now.nfev)
     return Core(core.point, core.best, core.direction, now.last_window_decrease, core.curvature, scalars)
 
@@ -99,6 +100,7 @@ class Saved(NamedTuple):
             **{name: getattr(monitor, slot) for slot, name in _SLOTS.items()},
             status=scalars.status, nit=scalars.nit, nfev=scalars.nfev, grad_norm=scalars.grad_norm,
             phase=jnp.int32(monitor.retrying) + 2 * jnp.int32(monitor.in_valley),
+            idle_steps=monitor.idle // 2, may_resize=(monitor.idle & 1) == 1,
             window_decrease=scalars.x_norm, last_window_decrease=core.bend,
         )  # fmt: skip
         # Version 1 kept the largest |f|, and counted steps by other rules.
