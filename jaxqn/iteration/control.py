@@ -3,7 +3,7 @@
 A solve descends until it seems to have converged or is stuck. Then it must earn its success:
 
 1. A model that asked for a long step and failed is at fault. It is restarted, rescaled by x.
-2. Otherwise the `probe` tests each variable. If f falls there, the model is restarted too.
+2. Otherwise the `probe` tests each variable. If f falls there, or one is lost, the model is restarted too.
 3. In float32 a narrow valley can pass that test, with its slope hidden in the rounding of the
    gradient. Unless the relative gradient rules that out, an audit follows: a fresh model that
    underrates every curvature learns from trials around x, until f falls or it predicts no fall.

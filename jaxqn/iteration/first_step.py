@@ -32,7 +32,7 @@ def fresh_scale(
 
     The first step is as long as the last one if it is to `follow` that, a probe. Along the variables that the probe
     cleared, f could fall by at most `tolerance`, which bounds their scale. That tells a narrow line's position
-    from its size. Nothing is computed unless `wanted`.
+    from its size. `least_sizes` are those that the probe measured. Nothing is computed unless `wanted`.
     """
     stated, last_step = model.initial.units, last.s
     one = functools.partial(jnp.ones, (), vectors.dtype(x))
