@@ -187,3 +187,14 @@ def test_a_large_fit_keeps_no_jacobian():
 def test_bad_input(message, fun, options):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxqn.least_squares(fun, START, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sweep
+def test_a_start_nine_orders_too_low(dtype):
+    """On the way the rate overshoots, so the amplitude's column is for a while far larger than it ends."""
+    years = np.arange(60, dtype=dtype)
+    seen = 2e9 * np.exp(0.02 * years)
+    fit = jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] * years) - seen, np.array([1, 0], dtype))
+    assert fit.success and fit.nfev < 300
+    assert_allclose(fit.x, [2e9, 0.02], rtol=1e-4)

@@ -1,7 +1,7 @@
 """Damped Gauss–Newton steps, with secant pairs on top where the residuals stay large.
 
 H₀ = (JᵀJ + λD²)⁻¹ is kept as a factor. D holds the largest norm that each variable's column of J has
-had, so no step depends on units, and λ is the least that keeps ‖Dp‖ within a radius (Moré 1978).
+lately had, so no step depends on units, and λ is the least that keeps ‖Dp‖ within a radius (Moré 1978).
 Damped steps bend along a curved valley, at no cost in evaluations. JᵀJ lacks the curvature of the
 residuals themselves. Where that shows while f falls slowly (Fletcher & Xu 1987), BFGS updates supply it.
 """
@@ -41,7 +41,7 @@ class _FirstFall(MoreThuente):
 class GaussNewtonState(NamedTuple):
     factor: Array  # F, with H₀ = D⁻¹FᵀFD⁻¹
     weights: Array  # D
-    columns: Array  # the largest norm that each column of J has had
+    columns: Array  # the largest norm that each column of J has lately had
     sizes: Array  # the largest that each variable has been
     radius: Array
     damping: Array  # λ
@@ -83,7 +83,9 @@ class GaussNewton(Method):
             return new, request.learn & _misses_curvature(new, step, gram)
 
         def at_old_point() -> tuple[GaussNewtonState, Array]:
-            radius = jnp.where(request.shorten, 0.5 * norm(state.weights * step.s), state.radius)
+            # An overflow says that the step was too long by far.
+            shorter = jnp.where(jnp.isfinite(sy), 0.5, jnp.asarray(0.1, sy.dtype)) * norm(state.weights * step.s)
+            radius = jnp.where(request.shorten, shorter, state.radius)
             return state._replace(radius=radius), jnp.array(False)
 
         new, corrects = branch(jnp.asarray(request.moved), at_new_point, at_old_point)
@@ -124,7 +126,9 @@ def _linearized(
         return peaks * jnp.sqrt(jnp.sum((step.jacobian * _reciprocal(peaks)[:, None]) ** 2, 1))
 
     norms = branch(in_range, lambda: jnp.sqrt(squares), careful_norms)
-    columns = jnp.maximum(norms, jnp.where(request.restart, 0, state.columns))
+    # A norm far above today's fades, or its variable would sink below the rounding of the others.
+    remembered = jnp.clip(step.eps**-0.5 * norms, 0.7 * state.columns, state.columns)
+    columns = jnp.maximum(norms, jnp.where(request.restart, 0, remembered))
     sizes, misfit = jnp.maximum(state.sizes, initial.sizes(step.x)), jnp.sqrt(2 * step.value)
     # By its column alone, a variable that has little effect yet could move by far more than its size.
     weights = jnp.maximum(columns, misfit * _reciprocal(sizes))
@@ -138,7 +142,9 @@ def _linearized(
         lambda: inverse_root(step.jacobian * scale[:, None], (10 * step.eps) ** 2),
     )
 
-    radius = jnp.where(request.learn, _next_radius(state, step, request.noise), state.radius)
+    # A step through negative curvature teaches no pair, but it does test the radius.
+    radius = jnp.where(request.learn | (state.damping > 0), _next_radius(state, step, request.noise), state.radius)
+    radius *= jnp.fmax(0.1 * norm(weights * step.s) / norm(state.weights * step.s), 1)  # it follows a leap in D
     first = jnp.maximum(0.3 * norm(weights * step.x), 0.1 * misfit)
     return state._replace(
         factor=factor,
