@@ -93,7 +93,7 @@ def decide(
         idle_steps=jnp.where(anew, 0, progress.idle_steps + jnp.int32(measured)),
     )
     # A model that overshoots this far must learn, even from a step of a few units in the last place.
-    informative = ~stopping.is_rounding(search) | (search.step < 1e-4)
+    informative = ~stopping.is_rounding(search) | stopping.is_cut_back(search)
     plunged = trial.value < -1e-3 * jnp.finfo(trial.value.dtype).max
     return Decision(
         progress=progress,

@@ -236,7 +236,7 @@ class Loop:
             fall = stopping.typical_fall(progress, point.value)
             level = stopping.flat_level(progress, point.value, self.eps)
             sizes = probe.lost_sizes(point.x, grad, s, change, where(ends, waiting, found.cleared), fall, level)
-            any_lost = largest(sizes) > 0
+            any_lost = (largest(sizes) > 0) & (fall > 10 * decision.tolerance)
             lost = any_lost & progress.may_resize
             finding = Finding(redirect | lost, found.cleared_all & ~lost, flat & ~(any_lost & ends), lost)
             return where(lost, sizes, onward), finding

@@ -48,7 +48,11 @@ def record_step(
         (level & (predicted_fall <= jnp.where(short, eps**0.5 * size, tiny))) | (short & (size <= tiny)) | noisy
     )
     headway = ~(level | negligible)
-    idle = (short | noisy | is_rounding(search)) & ~headway & (trial.grad_norm >= 0.9 * progress.least_grad)
+    idle = (
+        (short | noisy | is_rounding(search) | is_cut_back(search))
+        & ~headway
+        & (trial.grad_norm >= 0.9 * progress.least_grad)
+    )
 
     steps, window = progress.steps + 1, progress.window_decrease + fall
     closes = steps % _WINDOW == 0
@@ -86,6 +90,11 @@ def is_rounding(search: Search) -> Array:
     return ~(search.step > 4 * search.line.min_step)
 
 
+def is_cut_back(search: Search) -> Array:
+    """Whether the search found the model's step to be many orders too long."""
+    return search.step < 1e-4
+
+
 def vanishing(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
     """A change that is nothing beside the decrease so far, if f is going to zero.
 
@@ -119,7 +128,9 @@ def flat_level(progress: Progress, value: Array, eps: float) -> Array:
 
 def is_flat(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
     """Whether the relative gradient is that small, f has fallen to zero within the rounding of x, or has settled."""
-    zero = (value >= 0) & (value < max(eps**0.75, 300 * eps) * sensitivity) & (value + progress.decrease > 0)
+    # Hundreds of units in the last place may span a narrow line, so they count only after a long fall.
+    near = jnp.where(value < 1e-3 * progress.decrease, max(eps**0.75, 300 * eps) * sensitivity, 30 * eps * sensitivity)
+    zero = (value >= 0) & (value < near) & (value + progress.decrease > 0)
     settled = _is_finished(progress, value) & (progress.last_window_decrease > 0) & (eps < _FINISHED)
     zero |= abs(value) < vanishing(progress, value, sensitivity, eps)
     return (sensitivity <= flat_level(progress, value, eps)) | zero | settled

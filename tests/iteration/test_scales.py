@@ -85,3 +85,20 @@ def test_a_far_start_does_not_loosen_the_tolerance():
     assert results.success.all()
     assert_allclose(results.x[:, 0], draws.mean(1), rtol=0, atol=2e4)
     assert_allclose(np.exp(results.x[:, 1]), draws.std(1), rtol=2e-2)
+
+
+def lifted_rosenbrock(x):
+    return 300 + jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def bowl_at_the_origin(x):
+    return jnp.sum((x[1:] - x[:-1]) ** 2) + 1e-3 * (x @ x)
+
+
+@pytest.mark.parametrize(("fun", "start", "lowest"), [(lifted_rosenbrock, 0, 300), (bowl_at_the_origin, 1, 0)])
+@pytest.mark.sweep
+def test_no_choice_of_units_makes_the_checks_go_round_in_circles(fun, start, lowest):
+    units = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, 6))
+    results = solve_all(lambda x, units: fun(x / units), start * units, units)
+    assert results.success.mean() > 0.97 and results.nfev.max() < 1000
+    assert_allclose(results.fun[results.success], lowest, rtol=1e-4, atol=1e-10)
