@@ -23,6 +23,7 @@ def test_every_method_traces_under_strict_promotion_of_ranks_too(name):
         assert [out.dtype for out in jax.eval_shape(run, np.zeros(3, np.float32), np.float64(1))] == [np.float32] * 2
 
 
+@pytest.mark.long
 def test_without_jit_every_evaluation_runs_the_users_python():
     sides = []
 
@@ -38,6 +39,7 @@ def test_without_jit_every_evaluation_runs_the_users_python():
     assert_allclose([result.x, fit.x], 2)
 
 
+@pytest.mark.long
 def test_healthy_work_is_silent_under_debug_nans():
     optimizer = jaxqn.optax.lbfgs(0.1, linesearch=None)
     with jax.debug_nans(True):

@@ -106,6 +106,7 @@ def test_a_plateau_and_a_nan_are_failures():
     assert solve(1e8).status == Status.STALLED and solve(-1.0).status == Status.NON_FINITE and solve(1.0).success
 
 
+@pytest.mark.long
 def test_pytrees_bounds_frozen_aux_and_resume():
     seen = observed(2)
 
@@ -128,6 +129,7 @@ def test_pytrees_bounds_frozen_aux_and_resume():
     assert_allclose([stderr["size"], *stderr["rest"], stderr["held"]], [*errors, 0, 0, 0], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_derivatives_use_the_true_hessian_and_batches_are_as_if_alone():
     def rate(shift):
         fit = jaxqn.least_squares(residuals, START, (observed(3, outliers=True) + shift * T,), covariance=True)
@@ -138,6 +140,7 @@ def test_derivatives_use_the_true_hessian_and_batches_are_as_if_alone():
     assert_allclose(jax.jit(jax.jacrev(rate))(0.0), (high - low) / 2e-4, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_every_source_of_the_jacobian():
     @jax.custom_vjp
     def reverse_only(p):

@@ -41,6 +41,7 @@ SOLVABLE = {
 
 
 @pytest.mark.parametrize("case", SOLVABLE)
+@pytest.mark.sweep
 def test_finds_the_minimum(method, case):
     fun, x0, options, answer, tolerance = SOLVABLE[case]
     result = jaxqn.minimize(fun, x0, method=method, **options)
@@ -49,6 +50,7 @@ def test_finds_the_minimum(method, case):
     assert_allclose(result.x, answer, rtol=0, atol=tolerance)
 
 
+@pytest.mark.sweep
 def test_kink_ends_at_the_lowest_value_seen(method):
     fun, seen = spy(lambda x: jnp.maximum(2 * (x - 3), 3 - x))
     result = jaxqn.minimize(fun, 0.2, method=method)
@@ -75,6 +77,7 @@ def falling(x, kind):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sweep
 def test_unbounded(method, dtype):
     for kind in range(3):
         result = jaxqn.minimize(falling, dtype(1), (kind,), method=method)
@@ -90,6 +93,7 @@ def test_budget_ends_in_a_search(method):
         chex.assert_trees_all_close((result.fun, result.jac), jax.value_and_grad(rosenbrock)(result.x), rtol=1e-10)
 
 
+@pytest.mark.sweep
 def test_steps_after_convergence(method):
     solver = jaxqn.Solver(lambda x: jnp.arange(1.0, 4) @ x**2, method, gtol=0)
     state = jax.lax.fori_loop(0, 500, lambda _, state: solver.step(state), solver.init(np.ones(3)))
@@ -127,6 +131,7 @@ def test_forward_mode_only(method):
     assert_allclose(jaxqn.minimize(cube_by_loop, 1.0, (2.0,), method=method, jac="forward").x, 2 ** (1 / 3))
 
 
+@pytest.mark.sweep
 def test_mixed_batch(method, capfd):
     starts = np.array([[1, 1], START, [np.nan, 0]])
     batch = jax.vmap(lambda x0: jaxqn.minimize(rosenbrock, x0, method=method, gtol=1e-6))(starts)
@@ -156,6 +161,7 @@ def test_resume(method):
     assert_allclose(second.x, whole.x, rtol=1e-11)
 
 
+@pytest.mark.sweep
 def test_trial_outside_the_box(method):
     fun, seen = spy(lambda x: x**1.5 + x)
     result = jaxqn.minimize(fun, 3.0, method=method, bounds=(0, 4))
@@ -184,6 +190,7 @@ def test_derivatives_through_a_closure(method):
     assert_allclose(second[:2], [-0.25, -0.5])
 
 
+@pytest.mark.sweep
 def test_derivative_at_a_bound(method):
     @jax.jit
     def slopes(t, u):

@@ -27,6 +27,7 @@ def test_map_estimate():
     assert_allclose(run.params["weights_auto_loc"], MEAN)
 
 
+@pytest.mark.long
 def test_laplace_approximation():
     guide = autoguide.AutoLaplaceApproximation(model)
     svi = SVI(model, guide, jaxqn.numpyro.Minimize(method="BFGS"), Trace_ELBO())

@@ -59,6 +59,7 @@ def test_every_family_preconditions_in_float32_under_vmap(name):
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_second_order_on_a_complex_pytree_with_closed_over_values():
     @jax.jit
     def solve(t, c):
@@ -118,6 +119,7 @@ def test_gradient_of_the_value_needs_no_linear_solve():
 
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
+@pytest.mark.sweep
 def test_singular_hessian_gives_nan_unless_there_is_a_ridge(solver):
     def slopes(**options):
         def solve(t):
@@ -149,6 +151,7 @@ def test_what_has_no_derivative_says_so():
     assert_allclose(jax.grad(lambda t: t * (jax.lax.stop_gradient(solve(t).hess_inv) @ 1.0))(2.0), 0.25)
 
 
+@pytest.mark.long
 def test_other_sources_of_the_gradient():
     def by_loop(t):
         return jaxqn.minimize(cube_by_loop, 1.0, (t,), jac="forward").x

@@ -29,6 +29,7 @@ else:
 """
 
 
+@pytest.mark.long
 def test_an_export_from_one_device_takes_sharded_input(tmp_path):
     run_python("-c", EXPORT, tmp_path / "solve")
     assert float(run_python("-c", EXPORT, tmp_path / "solve", devices=4)) < 1e-3

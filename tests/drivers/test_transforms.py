@@ -28,6 +28,7 @@ def test_one_loop_with_one_copy_of_the_objective(method):
     assert not {"sort", "io_callback", "debug_callback", "pure_callback"} & set(names)
 
 
+@pytest.mark.sweep
 def test_warm_starts_in_a_scan(method):
     def fun(x, t):
         return rosenbrock(x - t)
@@ -43,6 +44,7 @@ def test_warm_starts_in_a_scan(method):
     assert 2 * nits.max() < first.nit
 
 
+@pytest.mark.sweep
 def test_solver_steps_are_the_iterations_of_minimize(method):
     solver = jaxqn.Solver(rosenbrock, method, gtol=1e-6)
     state, values = solver.init(START), []

@@ -19,6 +19,7 @@ STARTS = np.array([START, [3, 3], [1, 1]])
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.sweep
 def test_callback_sees_each_accepted_iterate_and_can_stop(wrap):
     seen = []
 
@@ -35,6 +36,7 @@ def test_callback_sees_each_accepted_iterate_and_can_stop(wrap):
     assert np.isnan(result.trace.fun[7:]).all() and result.trace.nfev[6] == result.nfev
 
 
+@pytest.mark.long
 def test_callback_stops_one_member_of_a_batch():
     def callback(iterate):
         if iterate.x[0] < 0:
@@ -66,6 +68,7 @@ def test_derivative_of_a_watched_solve():
     assert seen
 
 
+@pytest.mark.long
 def test_ctrl_c_returns_the_best_point():
     def slow(x):
         return rosenbrock(x) + 1e-3 * jnp.sum(abs(x))
@@ -89,6 +92,7 @@ def test_an_error_in_a_callback_reaches_the_caller():
         jaxqn.minimize(rosenbrock, START, callback=lambda _: 1 / 0)
 
 
+@pytest.mark.long
 def test_plot():
     matplotlib.use("Agg")
     result = jax.vmap(lambda x: jaxqn.minimize(rosenbrock, x, trace=True, maxiter=80))(STARTS)

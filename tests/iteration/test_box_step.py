@@ -18,6 +18,7 @@ def random_box(seed, n):
     return np.where(rng.random(n) < 0.2, -np.inf, lower), np.where(rng.random(n) < 0.2, np.inf, upper)
 
 
+@pytest.mark.sweep
 def test_quadratics_against_an_exact_active_set_solver(method):
     fun, seen = spy(quadratic)
     for seed in range(25):
@@ -34,6 +35,7 @@ def test_quadratics_against_an_exact_active_set_solver(method):
 
 
 @pytest.mark.parametrize("kind", [jaxqn.BFGS, jaxqn.LBFGS])
+@pytest.mark.sweep
 def test_a_step_projects_the_model_step_of_the_variables_that_are_not_held(kind):
     a, b = random_problem(0, 8, 30)
     warm = jaxqn.minimize(quadratic, np.zeros(8), (a, b), method=kind(), maxiter=6)
@@ -46,6 +48,7 @@ def test_a_step_projects_the_model_step_of_the_variables_that_are_not_held(kind)
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.sweep
 def test_pytree_prefixes_with_one_sided_and_equal_bounds(method):
     def fun(p):
         return sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(p))
@@ -61,6 +64,7 @@ def test_pytree_prefixes_with_one_sided_and_equal_bounds(method):
     chex.assert_trees_all_close((result.x["free"], result.x["pair"][0][1]), (np.full(70, 2.0), 2), atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_traced_and_batched_bounds(method):
     solve = jax.jit(jax.vmap(lambda upper: jaxqn.minimize(rosenbrock, START, method=method, bounds=(0, upper))))
     result = solve(np.array([0.5, np.inf, -1, np.nan]))

@@ -18,6 +18,7 @@ def rescaled(x, scale, offset, unit):
 
 
 @PRECISIONS
+@pytest.mark.sweep
 def test_any_scale_and_offset(method, dtype, tolerance):
     rng = np.random.default_rng(0)
     decades = 20 if dtype == np.float32 else 150
@@ -40,6 +41,7 @@ def test_far_and_near_starts(method, dtype, tolerance):
 
 
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float32, 1e3), (np.float64, 1e9)])
+@pytest.mark.sweep
 def test_ill_conditioned_quadratics(method, dtype, condition):
     for seed in range(20):
         a, b = (part.astype(dtype) for part in random_problem(seed, 6, condition))
@@ -64,6 +66,7 @@ def test_singular_minimum(method):
     assert_allclose(result.x, 0, atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_cancellation_in_f_does_not_stop_the_search(method):
     def fun(x):
         return jnp.sum((x**2 + 1e4) * (1 + x[0] * 1e-30) - 2 * x * np.arange(1.0, 4) - 1e4) + 14 + (x[0] - 1) ** 4
@@ -73,6 +76,7 @@ def test_cancellation_in_f_does_not_stop_the_search(method):
     assert_allclose(result.x, [1, 2, 3], rtol=1e-11)
 
 
+@pytest.mark.sweep
 def test_wrong_gradient_is_a_failure(method):
     result = jaxqn.minimize(rosenbrock, START, method=method, jac=lambda x: -jax.grad(rosenbrock)(x))
     assert result.status == Status.LINE_SEARCH_FAILED
@@ -85,6 +89,7 @@ def test_edge_of_the_domain_is_a_failure(method):
     assert_allclose(result.x, 1, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_each_tolerance_means_what_it_says():
     def run(**options):
         result = jaxqn.minimize(
@@ -117,6 +122,7 @@ def test_limits_may_be_traced_and_batched():
 
 
 @pytest.mark.parametrize("bounds", [None, (-np.inf, np.inf)])
+@pytest.mark.sweep
 def test_variables_in_different_units(bounds):
     units = np.geomspace(1e-6, 1e6, 300)
     result = jaxqn.minimize(lambda x: rosenbrock(x / units), 1.2 * units, bounds=bounds)

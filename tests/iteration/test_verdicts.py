@@ -56,6 +56,7 @@ def test_fits_in_raw_units(name, bounds, dtype):
         assert_allclose(result.x, truth, rtol=2e-3 if dtype == np.float32 else 1e-9, err_msg=str(x0))
 
 
+@pytest.mark.long
 def test_idle_bounds_cost_little():
     ratios = []
     for model, t, truth, start in FITS.values():
@@ -127,6 +128,7 @@ def exact(p):
     return p[1] / (1 + (p[1] / 0.2 - 1) * np.exp(-p[0] * TIMES))
 
 
+@pytest.mark.long
 def test_a_fit_through_an_adaptive_solver_succeeds_promptly():
     solve = jax.jit(lambda x0, seen: jaxqn.minimize(lambda p: jnp.sum((integrated(p) - seen) ** 2), x0))
     for seed in range(24):
@@ -145,6 +147,7 @@ def jittery(x, level):
 
 
 @pytest.mark.parametrize("stated", [False, True])
+@pytest.mark.sweep
 def test_noise_is_measured_or_stated(method, stated):
     for level in (1e-10, 1e-8, 1e-6, 1e-5):
         result = jaxqn.minimize(jittery, START, (level,), method=method, noise=2 * level if stated else None)
@@ -158,6 +161,7 @@ def test_stated_noise_ends_a_solve_sooner():
     assert rough.success and rough.fun < 1 + 1e-3 and 5 * rough.nfev < 3 * full.nfev
 
 
+@pytest.mark.long
 def test_a_finished_fit_stops():
     rng = np.random.default_rng(0)
     inputs = np.linspace(-1, 1, 100)[:, None]
@@ -215,6 +219,7 @@ def in_units(x, units, scale, offset):
 
 @BOTH
 @pytest.mark.parametrize("bounds", [None, (-1e18, None)])
+@pytest.mark.sweep
 def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds):
     rng = np.random.default_rng(0)
     for case in range(150):
@@ -229,6 +234,7 @@ def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds)
 
 
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs", "bfgsM"])
+@pytest.mark.sweep
 def test_x_scale_makes_the_path_that_of_unit_variables(name):
     units = {"a": 2.0**-30, "b": np.array([1, 2.0**25, 2.0**-9])}
     method = jaxqn.get_method(name, line_search=jaxqn.MoreThuente())

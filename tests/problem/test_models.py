@@ -77,6 +77,7 @@ def test_an_unknown_key_is_refused():
         jaxqn.minimize(towards_minus_one, {"rate": 2.0, "w": np.ones(2)}, bounds={"rat": (0, 1)})
 
 
+@pytest.mark.long
 def test_flax_serializes_a_state():
     x0 = {"rate": 2.0, "w": np.linspace(0, 9, 70)}
     state = jaxqn.minimize(towards_minus_one, x0, method="lbfgs", maxiter=1).state

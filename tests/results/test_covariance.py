@@ -30,6 +30,7 @@ def test_all_views_of_a_gaussian():
     assert f"b = {result.x['b']:.2g}"[:7] in repr(result) and f"± {errors[3]:#.2g}" in repr(result)
 
 
+@pytest.mark.long
 def test_a_likelihood_in_raw_units_and_float32_under_vmap():
     def solve(draws):
         def fun(p):
@@ -56,6 +57,7 @@ def degenerate(x, weights):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sweep
 def test_a_singular_or_indefinite_hessian_gives_nan(dtype):
     rng = np.random.default_rng(0)
     for case, weights in enumerate(np.eye(5, dtype=dtype)):

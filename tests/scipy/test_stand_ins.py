@@ -17,6 +17,7 @@ def solve(fun=rosen, **arguments):
     return optimize.minimize(fun, START, method=jaxqn.scipy.method, **arguments)
 
 
+@pytest.mark.long
 def test_stands_in_for_the_minimize_of_jax():
     problem = random_problem(0, 3, 5)
     theirs = jax.scipy.optimize.minimize(bowl, np.zeros(3), problem, method="BFGS")

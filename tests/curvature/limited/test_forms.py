@@ -135,6 +135,7 @@ def test_form(name):
             check(path, k, oracle(path.pairs[:k]))
 
 
+@pytest.mark.long
 def test_shanno():
     path = walker("shanno", rosenbrock, 25)(np.linspace(-1, 2, N))
     since, restart = N, None
@@ -155,6 +156,7 @@ def test_conjugate_gradient_directions(memory):
         assert_allclose(step / norm(step), direction / norm(direction), atol=1e-7)
 
 
+@pytest.mark.long
 def test_long_vectors_in_several_blocks_take_the_same_steps():
     """Past a size the history is written in place and multiplied by matrix products."""
     a, b = random_problem(0, N, 300)
