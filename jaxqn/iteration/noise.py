@@ -22,7 +22,9 @@ def credible(value: Array, progress: Progress) -> Array:
 def noise_level(value: Array, sensitivity: Array, progress: Progress, stated: Array | None, eps: float) -> Array:
     """`sensitivity` is Σ|gᵢxᵢ|, so ε/2 times it is what rounding x does to f."""
     known = progress.noise if stated is None else jnp.maximum(progress.noise, stated)
-    return jnp.maximum(rounding(value, eps) + jnp.minimum(0.5 * eps * sensitivity, credible(value, progress)), known)
+    # Where f is nothing but rounding, its own arithmetic adds as much again.
+    from_x = jnp.where(abs(value) < 4 * eps * sensitivity, eps * sensitivity, 0.5 * eps * sensitivity)
+    return jnp.maximum(rounding(value, eps) + jnp.minimum(from_x, credible(value, progress)), known)
 
 
 def measure(progress: Progress, search: Search, trial: Reading, eps: float) -> Array:
