@@ -54,6 +54,7 @@ def test_linear_problems_of_any_shape_and_condition(m, n, condition):
 
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy"])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_losses_and_their_errors_are_those_of_scipy(loss):
     seen, options = observed(0, outliers=True), {"loss": loss, "f_scale": 0.1}
     fit, theirs = jaxqn.least_squares(residuals, START, (seen,), covariance=True, **options), reference(seen, **options)
@@ -79,6 +80,7 @@ def test_raw_units(name, dtype):
         assert_allclose(fit.x, truth, rtol=1e-3 if dtype == np.float32 else 1e-9)
 
 
+@pytest.mark.long
 def test_units_change_no_step():
     def solve(units, scale):
         return jaxqn.least_squares(lambda p: scale * residuals(p / units, observed(1)), START * units, maxiter=4)

@@ -79,12 +79,14 @@ def test_a_part_that_calls_back_sees_every_evaluation():
 
 @pytest.mark.parametrize(("method", "n"), [("bfgs", 70), ("lbfgs", 500)])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_stages_give_the_iterates_of_single_steps(method, n):
     args = random_problem(1, n, 100)
     result = jaxqn.minimize(bowl, np.ones(n), args, method=method, gtol=0, maxiter=12)
     assert_allclose(result.x, walker(method, bowl, 12)(np.ones(n), *args).x[-1], atol=1e-10)
 
 
+@pytest.mark.long
 def test_a_batch_in_one_kernel_returns_every_members_whole_result():
     starts = np.random.default_rng(0).uniform(-2, 2, (5, 2))
 

@@ -65,6 +65,7 @@ def test_state_size(name):
 
 @pytest.mark.parametrize("name", ["bfgsR", "bfgsZ", "bfgsopt", "scg", "shanno", "kolda18", "sr1"])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_resume_is_exact(name):
     first = jaxqn.minimize(rosenbrock, START, method=name, maxiter=7)
     second = jaxqn.minimize(rosenbrock, first.x, method=name, maxiter=8, state=first.state)

@@ -34,6 +34,7 @@ def ridge_solved(penalty, target, dtype=np.float64, **options):
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev, jax.hessian])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_ridge_regression(transform, solver):
     def solved(*args):
         return ridge_solved(*args, implicit=jaxqn.Implicit(solver=solver))
@@ -47,6 +48,7 @@ def test_ridge_regression(transform, solver):
 )
 @pytest.mark.sweep
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_every_family_preconditions_in_float32_under_vmap(name):
     def first_weight(penalty):
         return ridge_solved(
@@ -134,6 +136,7 @@ def test_singular_hessian_gives_nan_unless_there_is_a_ridge(solver):
     assert_allclose(slopes(ridge=1e-5), [0.5, 1], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_failures_give_nan():
     a, b = random_problem(0, 8, 1e3)
     hurried = jaxqn.Implicit(solver="cg", maxiter=2, precondition=False)

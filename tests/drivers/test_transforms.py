@@ -45,6 +45,7 @@ def test_warm_starts_in_a_scan(method):
 
 
 @pytest.mark.sweep
+@pytest.mark.long
 def test_solver_steps_are_the_iterations_of_minimize(method):
     solver = jaxqn.Solver(rosenbrock, method, gtol=1e-6)
     state, values = solver.init(START), []
@@ -63,6 +64,7 @@ def shifted(x, shift):
 
 @pytest.mark.parametrize("options", [{}, {"method": "lbfgs", "bounds": (-3, 0.9)}])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_members_of_a_large_batch_are_as_if_alone(options):
     rng = np.random.default_rng(0)
     starts, shifts = rng.uniform(-2, 2, (601, 2)), rng.uniform(-1, 1, 601)

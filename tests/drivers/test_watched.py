@@ -58,6 +58,7 @@ def test_one_bar(wrap, capsys):
     assert f" {result.nit.max()}it" in last and "f=" in last and "|grad|=" in last
 
 
+@pytest.mark.long
 def test_derivative_of_a_watched_solve():
     seen = []
 

@@ -36,6 +36,7 @@ def test_quadratics_against_an_exact_active_set_solver(method):
 
 @pytest.mark.parametrize("kind", [jaxqn.BFGS, jaxqn.LBFGS])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_a_step_projects_the_model_step_of_the_variables_that_are_not_held(kind):
     a, b = random_problem(0, 8, 30)
     warm = jaxqn.minimize(quadratic, np.zeros(8), (a, b), method=kind(), maxiter=6)

@@ -82,6 +82,7 @@ def test_logistic_regression_on_unscaled_data():
     assert np.prod([check(loss, model, weight) for weight, model in models.items()]) < 1
 
 
+@pytest.mark.long
 def test_derivatives_by_the_weights_and_a_traced_negative_weight():
     centre = np.array([-3.0, 0.5, 2])
 

@@ -50,6 +50,7 @@ def test_converges_and_stays(name):
     assert name == "injected" or optax.tree.get(state, "count") == 500
 
 
+@pytest.mark.long
 def test_state_describes_the_new_parameters():
     def fun(p):
         return jnp.sum(abs(p["z"] - 1j) ** 4) + jnp.sum((p["w"][0] - 2) ** 4)
@@ -136,6 +137,7 @@ def test_minibatches_with_aux_and_a_bad_batch(name, mode):
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_equinox_and_flax_models():
     inputs = np.linspace(-1, 1, 9, dtype=np.float32)[:, None]
     arrays, rest = eqx.partition(eqx.nn.MLP(1, 1, 2, 0, key=jax.random.key(0)), eqx.is_inexact_array)
@@ -212,6 +214,7 @@ def test_unrolled_steps_differentiate_in_reverse_mode(name, copies):
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_what_optax_users_expect():
     _, state = train(jaxqn.optax.lbfgs(), rosenbrock, START, 3)
     info = optax.tree.get(state, "info")

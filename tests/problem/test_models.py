@@ -34,6 +34,7 @@ def misfit(model):
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_paths_statistics_and_printing_of_a_model():
     model = network()
     result = jaxqn.minimize(misfit, model, maxiter=20, frozen=lambda path: path == "layers.0.kernel")

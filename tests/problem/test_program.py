@@ -34,6 +34,7 @@ def test_a_new_function_over_new_data_is_not_compiled(wrap):
     assert not events
 
 
+@pytest.mark.long
 def test_functions_that_differ_only_in_a_custom_derivative_are_told_apart():
     def with_slope(shift):
         fun = jax.custom_jvp(lambda x: x**2)
@@ -56,6 +57,7 @@ def test_a_mutable_argument_is_read_at_every_call():
         assert_allclose(state.fun, np.cosh(state.x - data.centre))
 
 
+@pytest.mark.long
 def test_a_solver_traces_a_plain_function_once():
     calls = []
     solver = jaxqn.Solver(lambda x, centre: calls.append(x) or jnp.cosh(x - centre))

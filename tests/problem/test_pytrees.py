@@ -29,6 +29,7 @@ def distance(x):
 
 @pytest.mark.mixes_dtypes
 @pytest.mark.sweep
+@pytest.mark.long
 def test_mixed_dtypes_and_shapes(method):
     x0 = jax.tree.map(jnp.zeros_like, TARGET)
     result = jaxqn.minimize(distance, x0, method=method)

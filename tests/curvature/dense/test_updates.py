@@ -112,6 +112,7 @@ def test_against_the_textbook(name):
 
 @pytest.mark.parametrize("names", [("bfgsM", "bfgsH", "bfgsR"), ("bfgsHS", "bfgsRS"), ("mbfgs1", "bfgsrec", "bfgsopt")])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_forms_that_are_equal_on_paper_give_equal_iterates(names):
     problem = random_problem(1, 6, 100)
     first, *others = (jaxqn.minimize(bowl, np.ones(6), problem, method=name, maxiter=9) for name in names)
@@ -126,6 +127,7 @@ def ignores_its_tail(x, a, b):
 
 @pytest.mark.parametrize("name", ["bfgs", "bfgsH", "bfgsRS", "bfgsZ", "bfgsZS", "ssbroyden", "lbfgs"])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_secant_equation_and_definiteness_when_ill_conditioned(name):
     walk = walker(name, ignores_its_tail, 4)
     for seed in range(30):

@@ -147,6 +147,7 @@ def test_shanno():
 
 @pytest.mark.parametrize("memory", [0, 3])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_conjugate_gradient_directions(memory):
     path = walker(jaxqn.get_method("scg", memory=memory), bowl, 10)(np.ones(N), *random_problem(0, N, 300))
     for k in range(1, 10):

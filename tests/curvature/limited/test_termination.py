@@ -49,6 +49,7 @@ class SkipAt(jaxqn.Safeguard):
 
 @pytest.mark.parametrize("phi", [0.0, 0.5, 1.0])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_full_memory_ends_in_n_steps_plus_the_skips(phi):
     a, b = random_problem(1, N, 30)
     skipped = ()
@@ -93,6 +94,7 @@ COUNTEREXAMPLES = {
 
 @pytest.mark.parametrize("name", COUNTEREXAMPLES)
 @pytest.mark.sweep
+@pytest.mark.long
 def test_limited_memory_loses_termination(name):
     changes, third, tenth = COUNTEREXAMPLES[name]
     method = jaxqn.get_method(name.replace("broyden", "ldfp"), memory=1, line_search=EXACT, **changes)
