@@ -213,7 +213,7 @@ class Loop:
     ) -> tuple[Vector, Finding]:
         """Does a round of the probe at `point`, if one is due. Returns its direction, or else the old one."""
         direction, progress = carry.core.direction, decision.progress
-        begins, no = carry.core.progress.phase == DESCENT, jnp.array(False)
+        begins = carry.core.progress.phase == DESCENT
 
         def one_round() -> tuple[Vector, Finding]:
             grad = context.projected(point)
@@ -226,12 +226,9 @@ class Loop:
             found = probe.next_round(point.x, grad, s, change, waiting, cap, decision.tolerance, self.eps)
             flat = stopping.is_flat(progress, point.value, total(abs(grad * point.x)), self.eps)
             redirect = begins | found.cleared_some
-            onward, finding = (
-                where(redirect, found.direction, direction),
-                Finding(redirect, found.cleared_all, flat, no),
-            )
+            onward = where(redirect, found.direction, direction)
             if not self._loses_variables(context):
-                return onward, finding
+                return onward, Finding(redirect, found.cleared_all, flat, jnp.array(False))
             ends = decision.failed & ~redirect
             fall = stopping.typical_fall(progress, point.value)
             level = stopping.flat_level(progress, point.value, self.eps)
@@ -241,7 +238,7 @@ class Loop:
             finding = Finding(redirect | lost, found.cleared_all & ~lost, flat & ~(any_lost & ends), lost)
             return where(lost, sizes, onward), finding
 
-        return branch(decision.check, one_round, lambda: (direction, Finding(no, no, no, no)))
+        return branch(decision.check, one_round, lambda: (direction, Finding(*[jnp.array(False)] * 4)))
 
     def _step(self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point) -> Step:
         """s and y lead to the trial even if it was rejected. The model then learns nothing from them."""
