@@ -224,7 +224,12 @@ class Loop:
             size = blockwise(lambda a: jnp.where(a == 0, usable_factor(progress.longest_step), a), size)
             cap = where(begins, self.eps**0.25 * size, 100 * jnp.maximum(carry.search.step, 1) * abs(direction))
             found = probe.next_round(point.x, grad, s, change, waiting, cap, decision.tolerance, self.eps)
-            flat = stopping.is_flat(progress, point.value, total(abs(grad * point.x)), self.eps)
+            sensitivity = total(abs(grad * point.x))
+            flat = stopping.is_flat(progress, point.value, sensitivity, self.eps)
+            if self.eps < 1e-10:
+                # One unit in the last place moves f visibly, and f is not just vanishing: nothing can be shown here.
+                coarse = (point.value < 0) & (sensitivity > self.eps**-0.75 * abs(point.value))
+                found = found._replace(cleared_all=found.cleared_all & ~coarse)
             redirect = begins | found.cleared_some
             onward = where(redirect, found.direction, direction)
             if not self._loses_variables(context):
