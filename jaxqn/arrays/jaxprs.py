@@ -68,6 +68,18 @@ def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
     return kept[::-1]
 
 
+def split_constants(eqns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Returns the operations that make scalars from literals alone, and the rest."""
+    constants, rest, known = [], [], set()
+    for eqn in eqns:
+        if known.issuperset(variables(eqn.invars)) and not any(var.aval.shape for var in eqn.outvars):
+            known.update(eqn.outvars)
+            constants.append(eqn)
+        else:
+            rest.append(eqn)
+    return constants, rest
+
+
 def primitives(jaxpr: Any) -> set[str]:
     """The names of all operations, at any depth. What a custom derivative hides does not count."""
     names = {eqn.primitive.name for eqn in jaxpr.eqns}

@@ -35,8 +35,11 @@ def in_stages(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return fun(*args)
     flat = jaxprs.flatten(closed, lambda eqn: True)
     values = {**flat.consts, **dict(zip(closed.jaxpr.invars, jax.tree.leaves(args), strict=True))}
+    # Each stage makes its own constants. XLA could not see their values across a kernel, nor merge equal passes.
+    constants, work = jaxprs.split_constants(jaxprs.needed(flat.eqns, flat.outputs))
 
     def run(eqns: list[Any], outputs: Sequence[Any], small: bool) -> list[Any]:
+        eqns = jaxprs.needed([*constants, *eqns], outputs)
         made = {var for eqn in eqns for var in eqn.outvars}
         inputs = [var for var in dict.fromkeys([*jaxprs.read_by(eqns), *jaxprs.variables(outputs)]) if var not in made]
         info = closed.jaxpr.debug_info.with_unknown_names()
@@ -46,7 +49,7 @@ def in_stages(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
             return call(*given)
         return old_xla.as_one_kernel(call)(*given) if old_xla.HINTS_ARE_ON else lax.optimization_barrier(call(*given))
 
-    stages = _stages(jaxprs.needed(flat.eqns, flat.outputs), flat.outputs)
+    stages = _stages(work, flat.outputs)
     for number, eqns in enumerate(stages):
         role = number % len(_ROLES)
         if role == _SUMS:
