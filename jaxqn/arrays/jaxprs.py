@@ -70,7 +70,8 @@ def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
 
 def split_constants(eqns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     """Returns the operations that make scalars from literals alone, and the rest."""
-    constants, rest, known = [], [], set()
+    constants, rest = [], []
+    known: set[Var] = set()
     for eqn in eqns:
         if known.issuperset(variables(eqn.invars)) and not any(var.aval.shape for var in eqn.outvars):
             known.update(eqn.outvars)

@@ -18,6 +18,7 @@ from jaxqn.arrays.vectors import select
 from jaxqn.curvature.step import Outlook
 from jaxqn.iteration import noise, probe, stopping
 from jaxqn.iteration.limits import Limits
+from jaxqn.iteration.probe import Finding
 from jaxqn.iteration.progress import AUDIT, AUDIT_RETURN, DESCENT, PROBE, Progress, Reading
 from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.line_search.base import Line, LineSearch
@@ -80,7 +81,7 @@ def decide(
     # A fall that barely shows may be noise after all. Raising the level keeps x from cycling on it.
     marginal = moved & ~descending & (fall < 4 * tolerance) & (tolerance < noise.credible(line.value, before))
 
-    take, anew = moved | opening, at_fault | (moved & ~descending)
+    take = moved | opening
     grad_norm = jnp.where(take, trial.grad_norm, before.grad_norm)
     progress = progress._replace(
         nit=before.nit + jnp.int32(moved),
@@ -88,10 +89,9 @@ def decide(
         grad_norm=grad_norm,
         largest_grad=jnp.fmax(before.largest_grad, grad_norm),
         noise=jnp.where(marginal, tolerance, progress.noise),
-        may_restart=progress.may_restart & ~restart,
-        negligible_steps=jnp.where(anew, 0, progress.negligible_steps),
-        idle_steps=jnp.where(anew, 0, progress.idle_steps + jnp.int32(measured)),
+        idle_steps=progress.idle_steps + jnp.int32(measured),
     )
+    progress = _afresh(progress, restart, at_fault | (moved & ~descending))
     # A model that overshoots this far must learn, even from a step of a few units in the last place.
     informative = ~stopping.is_rounding(search) | stopping.is_cut_back(search)
     plunged = trial.value < -1e-3 * jnp.finfo(trial.value.dtype).max
@@ -122,25 +122,19 @@ def overshot(before: Progress, search: Search, trial: Reading, decision: Decisio
     return rejected & clear & (decision.search.step < search.step)
 
 
-class Finding(NamedTuple):
-    """What a round of the probe found."""
-
-    redirect: Array  # the probe has a new direction
-    cleared: Array  # no variable is left in doubt
-    flat: Array  # see `stopping.is_flat`
-    lost: Array  # see `probe.lost_sizes`, which then stand in for the direction
-
-
 def restarted(decision: Decision, lost: Array) -> Decision:
     """Ends the probe with a restart, if the model has `lost` a variable."""
-    progress = decision.progress
-    progress = progress._replace(
-        may_restart=progress.may_restart & ~lost,
-        may_resize=progress.may_resize & ~lost,
-        negligible_steps=jnp.where(lost, 0, progress.negligible_steps),
-        idle_steps=jnp.where(lost, 0, progress.idle_steps),
-    )
+    progress = _afresh(decision.progress, lost, lost)._replace(may_resize=decision.progress.may_resize & ~lost)
     return decision._replace(progress=progress, restart=decision.restart | lost, check=decision.check & ~lost)
+
+
+def _afresh(progress: Progress, restart: Array, descends_anew: Array) -> Progress:
+    """A restart must be earned again, and a new descent forgets how the last one ended."""
+    return progress._replace(
+        may_restart=progress.may_restart & ~restart,
+        negligible_steps=jnp.where(descends_anew, 0, progress.negligible_steps),
+        idle_steps=jnp.where(descends_anew, 0, progress.idle_steps),
+    )
 
 
 def next_phase(before: Progress, decision: Decision, begins_audit: Array) -> Array:

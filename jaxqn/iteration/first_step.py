@@ -32,7 +32,7 @@ def fresh_scale(
 
     The first step is as long as the last one if it is to `follow` that, a probe. Along the variables that the probe
     cleared, f could fall by at most `tolerance`, which bounds their scale. That tells a narrow line's position
-    from its size. `least_sizes` are those that the probe measured. Nothing is computed unless `wanted`.
+    from its size. `least_sizes` are those that the probe measured. Sums are taken only if `wanted`.
     """
     stated, last_step = model.initial.units, last.s
     one = functools.partial(jnp.ones, (), vectors.dtype(x))
@@ -63,6 +63,7 @@ def fresh_scale(
     factor, x_norm, diagonal = branch(wanted, choose, lambda: (one(), one(), jnp.array(False)))
     if not model.guesses_units:
         return factor
+    # Outside the branch this fuses into the pass that uses it. As a result of the branch it would be stored.
     most = blockwise(lambda g: jnp.sqrt(_LEFT_IN_CLEARED * tolerance / factor) / abs(g), last.old_grad)
     size = where(cleared(), blockwise(jnp.fmin, sizes(x_norm), most), sizes(x_norm))
     return where(diagonal, squares(size, factor), factor)

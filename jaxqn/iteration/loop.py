@@ -18,9 +18,10 @@ from jaxqn.curvature.method import Curvature, Method, Model, usable_factor
 from jaxqn.curvature.step import Request, Step
 from jaxqn.iteration import control, first_step, noise, probe, stopping
 from jaxqn.iteration.box_step import Box
-from jaxqn.iteration.control import Decision, Finding
+from jaxqn.iteration.control import Decision
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.orthants import Orthants
+from jaxqn.iteration.probe import Finding
 from jaxqn.iteration.progress import AUDIT, DESCENT, PROBE, Progress, Reading
 from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.iteration.trace import Records
@@ -195,14 +196,17 @@ class Loop:
     def _model(self, context: Context) -> Model:
         return Model(self.method, context.initial)
 
+    def _misses_valleys(self, context: Context) -> bool:
+        """Whether rounding can hide a valley from the probe, and the model can be restarted to look for it."""
+        return self.eps > 1e-10 and self._model(context).rescales
+
     def _audits(self, context: Context, point: Point) -> bool:
         size = vectors.size(point.x)
-        return self.eps > 1e-10 and isinstance(size, int) and 1 < size <= _AUDIT_UP_TO and self._model(context).rescales
+        return self._misses_valleys(context) and isinstance(size, int) and 1 < size <= _AUDIT_UP_TO
 
     def _loses_variables(self, context: Context) -> bool:
-        """Whether sizes are read from x, in a precision in which the probe can clear a valley's variables."""
-        model = self._model(context)
-        return self.eps > 1e-10 and model.rescales and model.guesses_units
+        """Whether such a valley can also hide behind sizes that are read from x."""
+        return self._misses_valleys(context) and self._model(context).guesses_units
 
     def _is_unchanged(self, context: Context, saved: Point, trial: Point) -> Array:
         """Whether a resumed solve finds the value and the gradient that it left."""
@@ -212,38 +216,17 @@ class Loop:
         self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point, decision: Decision
     ) -> tuple[Vector, Finding]:
         """Does a round of the probe at `point`, if one is due. Returns its direction, or else the old one."""
-        direction, progress = carry.core.direction, decision.progress
-        begins = carry.core.progress.phase == DESCENT
+        direction, descended = carry.core.direction, carry.core.progress.phase == DESCENT
 
         def one_round() -> tuple[Vector, Finding]:
-            grad = context.projected(point)
+            sizes = context.initial.sizes(point.x)
+            at = probe.Suspect(point.x, point.value, context.projected(point), sizes, decision.tolerance)
             change = where(decision.evidence, y, 0)
-            waiting = blockwise(lambda g, p: jnp.where(begins, g, p) != 0, grad, direction)
-            # A variable at zero has no size. If the guess is too small, the search and later rounds make it grow.
-            size = context.initial.sizes(point.x)
-            size = blockwise(lambda a: jnp.where(a == 0, usable_factor(progress.longest_step), a), size)
-            cap = where(begins, self.eps**0.25 * size, 100 * jnp.maximum(carry.search.step, 1) * abs(direction))
-            found = probe.next_round(point.x, grad, s, change, waiting, cap, decision.tolerance, self.eps)
-            sensitivity = total(abs(grad * point.x))
-            flat = stopping.is_flat(progress, point.value, sensitivity, self.eps)
-            if self.eps < 1e-10:
-                # One unit in the last place moves f visibly, and f is not just vanishing: nothing can be shown here.
-                coarse = (point.value < 0) & (sensitivity > self.eps**-0.75 * abs(point.value))
-                found = found._replace(cleared_all=found.cleared_all & ~coarse)
-            redirect = begins | found.cleared_some
-            onward = where(redirect, found.direction, direction)
-            if not self._loses_variables(context):
-                return onward, Finding(redirect, found.cleared_all, flat, jnp.array(False))
-            ends = decision.failed & ~redirect
-            fall = stopping.typical_fall(progress, point.value)
-            level = stopping.flat_level(progress, point.value, self.eps)
-            sizes = probe.lost_sizes(point.x, grad, s, change, where(ends, waiting, found.cleared), fall, level)
-            any_lost = (largest(sizes) > 0) & (fall > 10 * decision.tolerance)
-            lost = any_lost & progress.may_resize
-            finding = Finding(redirect | lost, found.cleared_all & ~lost, flat & ~(any_lost & ends), lost)
-            return where(lost, sizes, onward), finding
+            last = probe.Evidence(direction, carry.search.step, s, change, descended, decision.failed)
+            return probe.one_round(at, last, decision.progress, self.eps, self._loses_variables(context))
 
-        return branch(decision.check, one_round, lambda: (direction, Finding(*[jnp.array(False)] * 4)))
+        # On an explicit mesh, vmap needs a branch to make its own constants.
+        return branch(decision.check, one_round, lambda: (direction, Finding.nothing()))
 
     def _step(self, context: Context, carry: Carry, s: Vector, y: Vector, point: Point) -> Step:
         """s and y lead to the trial even if it was rejected. The model then learns nothing from them."""

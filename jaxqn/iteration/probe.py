@@ -13,47 +13,105 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, where
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, total, where
+from jaxqn.curvature.method import usable_factor
+from jaxqn.iteration import stopping
+from jaxqn.iteration.progress import Progress
 
 _AMBITION = 30  # a probe asks each variable for this many times the tolerance
 
 
-class Round(NamedTuple):
-    direction: Vector  # zero for the variables that are cleared
-    cleared_some: Array
-    cleared_all: Array
-    cleared: Vector
+class Suspect(NamedTuple):
+    """The point in doubt."""
+
+    x: Vector
+    value: Array
+    grad: Vector  # projected
+    sizes: Vector  # of the variables, as stated or as read from x
+    tolerance: Array
 
 
-def next_round(
-    x: Vector, grad: Vector, s: Vector, y: Vector, waiting: Vector, cap: Vector, tolerance: Array, eps: float
-) -> Round:
-    """Clears what s and y allow of the `waiting` variables. Probes the rest, by no more than `cap`."""
-    sy = dot(s, y)
-    # A change that is far smaller than the gradient itself is rounding.
-    ratio = jnp.where((sy > 0) & (sy < jnp.inf), jnp.minimum(jnp.sqrt(tolerance / sy), eps**-0.25), 0)
-    cleared = blockwise(lambda waits, g, y: waits & (abs(g) <= ratio * abs(y)), waiting, grad, y)
+class Evidence(NamedTuple):
+    """The last trial."""
+
+    direction: Vector
+    step: Array
+    s: Vector
+    y: Vector  # zero if the trial may clear nothing
+    descended: Array  # it was the model's, so every variable is still in doubt
+    failed: Array  # its search has ended
+
+
+class Finding(NamedTuple):
+    """What a round of the probe found."""
+
+    redirect: Array  # the probe has a new direction
+    cleared: Array  # no variable is left in doubt
+    flat: Array  # see `stopping.is_flat`
+    lost: Array  # see `_lost_sizes`
+
+    @classmethod
+    def nothing(cls) -> "Finding":
+        return cls(*[jnp.array(False)] * len(cls._fields))
+
+
+def one_round(at: Suspect, last: Evidence, progress: Progress, eps: float, resizes: bool) -> tuple[Vector, Finding]:
+    """Clears the variables that it can, and returns the direction that probes the rest.
+
+    If it `resizes` and finds lost variables, the probe is over. Their sizes then take the direction's place,
+    which saves a vector.
+    """
+    waiting = blockwise(lambda g, p: jnp.where(last.descended, g, p) != 0, at.grad, last.direction)
+    cleared = blockwise(jnp.logical_and, waiting, _cannot_fall(at, last, eps))
     pending = blockwise(lambda waits, done: waits & ~done, waiting, cleared)
+    redirect, cleared_all = last.descended | largest(cleared), ~largest(pending)
+    onward = where(redirect, where(pending, _moves(at, last, progress, eps), 0), last.direction)
+    flat = stopping.is_flat(progress, at.value, total(abs(at.grad * at.x)), eps)
+    if eps < 1e-10:
+        cleared_all &= ~((at.value < 0) & (total(abs(at.grad * at.x)) > eps**-0.75 * abs(at.value)))
+    if not resizes:
+        return onward, Finding(redirect, cleared_all, flat, jnp.array(False))
+
+    ends, fall = last.failed & ~redirect, stopping.typical_fall(progress, at.value)
+    sizes = _lost_sizes(at, last, where(ends, waiting, cleared), fall, stopping.flat_level(progress, at.value, eps))
+    any_lost = (largest(sizes) > 0) & (fall > 10 * at.tolerance)
+    lost = any_lost & progress.may_resize
+    return where(lost, sizes, onward), Finding(redirect | lost, cleared_all & ~lost, flat & ~(any_lost & ends), lost)
+
+
+def _cannot_fall(at: Suspect, last: Evidence, eps: float) -> Vector:
+    """The variables along which f falls by less than the tolerance, by the bound above."""
+    sy = dot(last.s, last.y)
+    # A change that is far smaller than the gradient itself is rounding.
+    ratio = jnp.where((sy > 0) & (sy < jnp.inf), jnp.minimum(jnp.sqrt(at.tolerance / sy), eps**-0.25), 0)
+    return blockwise(lambda g, y: abs(g) <= ratio * abs(y), at.grad, last.y)
+
+
+def _moves(at: Suspect, last: Evidence, progress: Progress, eps: float) -> Vector:
+    """For each variable, the move that should lower f visibly, as far as is safe."""
+    # A variable at zero has no size. If the guess is too small, the search and later rounds make it grow.
+    sizes = blockwise(lambda a: jnp.where(a == 0, usable_factor(progress.longest_step), a), at.sizes)
+    cap = where(last.descended, eps**0.25 * sizes, 100 * jnp.maximum(last.step, 1) * abs(last.direction))
 
     def move(x: Array, g: Array, cap: Array) -> Array:
-        return -jnp.sign(g) * jnp.maximum(jnp.minimum(_AMBITION * tolerance / abs(g), cap), 4 * eps * abs(x))
+        return -jnp.sign(g) * jnp.maximum(jnp.minimum(_AMBITION * at.tolerance / abs(g), cap), 4 * eps * abs(x))
 
-    return Round(where(pending, blockwise(move, x, grad, cap), 0), largest(cleared), ~largest(pending), cleared)
+    return blockwise(move, at.x, at.grad, cap)
 
 
-def lost_sizes(x: Vector, grad: Vector, s: Vector, y: Vector, among: Vector, fall: Array, flat: Array) -> Vector:
+def _lost_sizes(at: Suspect, last: Evidence, among: Vector, fall: Array, flat: Array) -> Vector:
     """The true sizes of those variables that the model has lost, and zero for the others.
 
     One that started at zero may still be far smaller than the move that changes f by `fall`. Nothing that is scaled
     by x sees it then, and a valley may lead on from it. It is lost unless it is well below `flat` on that true scale.
     """
-    root = jnp.sqrt(fall) * jnp.sqrt(dot(s, y))
+    root = jnp.sqrt(fall) * jnp.sqrt(dot(last.s, last.y))
 
     def entry(x: Array, g: Array, y: Array, counts: Array) -> Array:
         size = jnp.fmin(root / abs(y), fall / abs(g))
         return jnp.where(counts & (size > 10 * abs(x)) & (abs(g) * size > 0.1 * flat) & (size < jnp.inf), size, 0)
 
-    return blockwise(entry, x, grad, y, among)
+    return blockwise(entry, at.x, at.grad, last.y, among)
 
 
 def visible_step(tolerance: Array, slope: Array) -> Array:
