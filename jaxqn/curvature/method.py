@@ -154,7 +154,10 @@ class Model:
         admitted = safeguard.admits(modified if secant is not None and secant.repairs_curvature else step)
         if self.is_definite:
             # Less curvature than this is rounding, and would blow H up.
-            admitted &= (modified.sy > step.eps * abs(step.sbs)) & jnp.isfinite(modified.sy + 1 / modified.sy)
+            least = step.eps * abs(step.sbs)
+            if not method.is_dense:  # there is no matrix to ruin, and only this pair can mend an H₀ that is too small
+                least /= jnp.maximum(step.length, 1)
+            admitted &= (modified.sy > least) & jnp.isfinite(modified.sy + 1 / modified.sy)
         restart = request.restart | (request.learn & ~admitted & safeguard.restart)
         request = request._replace(learn=request.learn & admitted & ~restart, restart=restart)
         modified = modified if grad is None else dataclasses.replace(modified, grad=grad)
