@@ -19,6 +19,14 @@ def credible(value: Array, progress: Progress) -> Array:
     return 1e-3 * jnp.maximum(abs(value), share * progress.decrease)
 
 
+def is_too_coarse(value: Array, sensitivity: Array, eps: float) -> Array:
+    """Whether rounding x moves f so much that a steep descent would pass for noise.
+
+    An f above zero may just be vanishing, and then it is all rounding by right.
+    """
+    return (value < 0) & (eps * sensitivity > -1e-4 * value)
+
+
 def noise_level(value: Array, sensitivity: Array, progress: Progress, stated: Array | None, eps: float) -> Array:
     """`sensitivity` is Σ|gᵢxᵢ|, so ε/2 times it is what rounding x does to f."""
     known = progress.noise if stated is None else jnp.maximum(progress.noise, stated)
@@ -35,9 +43,23 @@ def measure(progress: Progress, search: Search, trial: Reading, eps: float) -> A
     the slope has not changed. That finds the error of an adaptive solver inside f.
     """
     line, step, size = search.line, search.step, abs(search.line.value)
-    excess = trial.value - line.value - step * jnp.maximum(line.slope, trial.slope)
+    # An f that has not changed in its last bit is too coarse to show the fall, so the mean slope counts.
+    slope = jnp.where(trial.value == line.value, 0.5 * (line.slope + trial.slope), jnp.maximum(line.slope, trial.slope))
+    excess = trial.value - line.value - step * slope
     cancels = (step * search.reach <= eps**0.5) & (excess <= eps**0.5 * size + 100 * eps * progress.decrease)
     no_hump = (excess <= 1e-3 * progress.decrease) | (abs(trial.slope - line.slope) <= -0.1 * line.slope)
     inexact = (jnp.maximum(step, 1) * search.reach <= 1e-2) & (excess <= 1e-2 * size) & no_hump
     matters = excess > jnp.maximum(line.noise, -0.5 * step * line.slope)
     return jnp.where(matters & (cancels | inexact), 4 * excess, progress.noise)
+
+
+def remembered(progress: Progress, search: Search, trial: Reading) -> Array:
+    """Returns the measured noise after a step. It may differ elsewhere, or have been a hump after all.
+
+    It fades as f falls by more than it, and faster as f follows its slopes. Forgetting it on the spot would
+    make it look like headway.
+    """
+    line = search.line
+    change, expected = trial.value - line.value, 0.5 * search.step * (line.slope + trial.slope)
+    faded = jnp.where(abs(change) <= line.noise, progress.noise, 0.5 * progress.noise)
+    return jnp.where(abs(change - expected) < -0.1 * expected, 0.25 * progress.noise, faded)

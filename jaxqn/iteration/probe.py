@@ -13,12 +13,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, total, where
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, total, where
 from jaxqn.curvature.method import usable_factor
-from jaxqn.iteration import stopping
+from jaxqn.iteration import noise, stopping
 from jaxqn.iteration.progress import Progress
 
 _AMBITION = 30  # a probe asks each variable for this many times the tolerance
+_MOST_WIDENING = 100  # of a lost variable's size; up to 1e5 it matters little
 
 
 class Suspect(NamedTuple):
@@ -64,18 +65,18 @@ def one_round(at: Suspect, last: Evidence, progress: Progress, eps: float, resiz
     waiting = blockwise(lambda g, p: jnp.where(last.descended, g, p) != 0, at.grad, last.direction)
     cleared = blockwise(jnp.logical_and, waiting, _cannot_fall(at, last, eps))
     pending = blockwise(lambda waits, done: waits & ~done, waiting, cleared)
-    redirect, cleared_all = last.descended | largest(cleared), ~largest(pending)
+    redirect, sensitivity = last.descended | largest(cleared), total(abs(at.grad * at.x))
+    cleared_all = ~largest(pending) & ~noise.is_too_coarse(at.value, sensitivity, eps)
     onward = where(redirect, where(pending, _moves(at, last, progress, eps), 0), last.direction)
-    flat = stopping.is_flat(progress, at.value, total(abs(at.grad * at.x)), eps)
-    if eps < 1e-10:
-        cleared_all &= ~((at.value < 0) & (total(abs(at.grad * at.x)) > eps**-0.75 * abs(at.value)))
+    flat = stopping.is_flat(progress, at.value, sensitivity, eps)
     if not resizes:
         return onward, Finding(redirect, cleared_all, flat, jnp.array(False))
 
     ends, fall = last.failed & ~redirect, stopping.typical_fall(progress, at.value)
     sizes = _lost_sizes(at, last, where(ends, waiting, cleared), fall, stopping.flat_level(progress, at.value, eps))
     any_lost = (largest(sizes) > 0) & (fall > 10 * at.tolerance)
-    lost = any_lost & progress.may_resize
+    # A probe that ends in doubt has lost one too, if only by a little. A restart comes before giving up.
+    lost = (any_lost | (ends & ~flat)) & progress.may_resize
     return where(lost, sizes, onward), Finding(redirect | lost, cleared_all & ~lost, flat & ~(any_lost & ends), lost)
 
 
@@ -89,8 +90,10 @@ def _cannot_fall(at: Suspect, last: Evidence, eps: float) -> Vector:
 
 def _moves(at: Suspect, last: Evidence, progress: Progress, eps: float) -> Vector:
     """For each variable, the move that should lower f visibly, as far as is safe."""
-    # A variable at zero has no size. If the guess is too small, the search and later rounds make it grow.
-    sizes = blockwise(lambda a: jnp.where(a == 0, usable_factor(progress.longest_step), a), at.sizes)
+    least, guess = jnp.finfo(at.value.dtype).tiny / eps, usable_factor(progress.longest_step)
+    # A variable at zero has no size, nor has one so near it that its move or its slope would underflow.
+    # If the guess is too small, the search and later rounds make it grow.
+    sizes = blockwise(lambda a, g: jnp.where(a * jnp.minimum(abs(g), eps) < least, guess, a), at.sizes, at.grad)
     cap = where(last.descended, eps**0.25 * sizes, 100 * jnp.maximum(last.step, 1) * abs(last.direction))
 
     def move(x: Array, g: Array, cap: Array) -> Array:
@@ -100,16 +103,18 @@ def _moves(at: Suspect, last: Evidence, progress: Progress, eps: float) -> Vecto
 
 
 def _lost_sizes(at: Suspect, last: Evidence, among: Vector, fall: Array, flat: Array) -> Vector:
-    """The true sizes of those variables that the model has lost, and zero for the others.
+    """New sizes for those variables that the model has lost, and zero for the others.
 
     One that started at zero may still be far smaller than the move that changes f by `fall`. Nothing that is scaled
     by x sees it then, and a valley may lead on from it. It is lost unless it is well below `flat` on that true scale.
+    Along a valley it must cancel another variable, so its new size tends to one that gives it as much effect.
     """
-    root = jnp.sqrt(fall) * jnp.sqrt(dot(last.s, last.y))
+    root, effect = jnp.sqrt(fall) * jnp.sqrt(dot(last.s, last.y)), max_norm(at.x * last.y)
 
     def entry(x: Array, g: Array, y: Array, counts: Array) -> Array:
         size = jnp.fmin(root / abs(y), fall / abs(g))
-        return jnp.where(counts & (size > 10 * abs(x)) & (abs(g) * size > 0.1 * flat) & (size < jnp.inf), size, 0)
+        lost = counts & (size > 10 * abs(x)) & (abs(g) * size > 0.1 * flat) & (size < jnp.inf)
+        return jnp.where(lost, jnp.fmax(size, jnp.fmin(effect / abs(y), _MOST_WIDENING * size)), 0)
 
     return blockwise(entry, at.x, at.grad, last.y, among)
 

@@ -49,7 +49,7 @@ def record_step(
     )
     headway = ~(level | negligible)
     idle = (
-        (short | noisy | is_rounding(search) | is_cut_back(search))
+        (short | noisy | is_rounding(search) | is_cut_back(search) | _is_stretched(search))
         & ~headway
         & (trial.grad_norm >= 0.9 * progress.least_grad)
     )
@@ -62,8 +62,7 @@ def record_step(
         steps=steps,
         decrease=progress.decrease + jnp.maximum(fall, 0),
         longest_step=jnp.maximum(step * search.length, progress.longest_step),
-        # Noise may differ elsewhere. Forgetting it on the spot would make it look like headway.
-        noise=jnp.where(level, progress.noise, 0.5 * progress.noise),
+        noise=noise.remembered(progress, search, trial),
         negligible_steps=jnp.where(negligible, progress.negligible_steps + 1, 0),
         first_negligible_grad=jnp.where(
             progress.negligible_steps == 0, trial.grad_norm, progress.first_negligible_grad
@@ -93,6 +92,11 @@ def is_rounding(search: Search) -> Array:
 def is_cut_back(search: Search) -> Array:
     """Whether the search found the model's step to be many orders too long."""
     return search.step < 1e-4
+
+
+def _is_stretched(search: Search) -> Array:
+    """Whether the search found the model's step to be many orders too short."""
+    return search.step > 1e4
 
 
 def vanishing(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:

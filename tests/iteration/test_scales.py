@@ -27,8 +27,8 @@ def test_a_huge_idle_variable_does_not_throw_a_small_one_onto_a_plateau():
     starts = truth * np.random.default_rng(0).uniform([0.5, 0.9], [2, 1], (20, 2))
     seen = np.tile(rates(np.float32(truth)), (20, 1))
     results = solve_all(lambda p, seen: jnp.sum((rates(p) - seen) ** 2), starts, seen)
-    assert results.success.mean() >= 0.9
-    assert_allclose(results.x[results.success] / np.float32(truth), 1, rtol=1e-2)
+    assert results.success.all()
+    assert_allclose(results.x / np.float32(truth), 1, rtol=1e-2)
 
 
 @BOUNDS
@@ -44,7 +44,7 @@ def test_a_narrow_line_far_from_zero(bounds):
     results = solve_all(lambda p, seen: 0.5 * jnp.sum((line(p) - seen) ** 2), starts, seen, bounds=bounds)
     costs = [scipy.optimize.least_squares(lambda u, y=y: line(truth + spread * u) - y, np.zeros(4)).cost for y in seen]
     assert_allclose(results.fun, costs, rtol=1e-2)
-    assert results.success.mean() >= 0.9 and np.median(results.nfev) < 70
+    assert results.success.all() and np.median(results.nfev) < 70
 
 
 @BOUNDS
@@ -76,6 +76,29 @@ def test_a_regression_on_raw_features_finds_its_intercept(family, bounds):
     assert_allclose(results.fun, [by_newton(table) for table in np.float64(tables)], rtol=0, atol=0.05)
 
 
+@BOUNDS
+@pytest.mark.parametrize(("degree", "low", "high"), [(2, 273, 373), (1, 1990, 2020)])
+@pytest.mark.sweep
+def test_a_polynomial_in_raw_units(degree, low, high, bounds):
+    rng, powers = np.random.default_rng(degree), np.float32(np.vander(np.linspace(low, high, 50), degree + 1))
+    centred = np.vander(np.linspace(-1, 1, 50), degree + 1)
+    weights = rng.standard_normal((40, degree + 1)) * 10 ** rng.uniform(0, 1.5, (40, 1))
+    seen = weights @ centred.T + rng.standard_normal((40, 50)) + 100 * rng.standard_normal((40, 1))
+    results = solve_all(lambda p, seen: jnp.sum((powers @ p - seen) ** 2), 0 * weights, seen, bounds=bounds)
+    assert results.success.all()
+    assert_allclose(results.fun, np.linalg.lstsq(centred, seen.T)[1], rtol=2e-2)
+
+
+@BOUNDS
+@pytest.mark.sweep
+def test_a_lifted_bowl_whose_variables_underflow_on_the_way_to_zero(bounds):
+    rng = np.random.default_rng(0)
+    hessian = np.float32([[4, 2, -1], [2, 6, 2], [-1, 2, 3]])
+    results = solve_all(lambda x, lift: lift + x @ hessian @ x, rng.normal(size=(500, 3)), np.ones(500), bounds=bounds)
+    assert results.success.all()
+    assert_allclose(results.x, 0, atol=1e-4)
+
+
 def test_a_far_start_does_not_loosen_the_tolerance():
     """f falls by seventeen orders of magnitude and levels out, before the mean has left zero."""
     draws = np.random.default_rng(0).normal(1.7e9, 1e6, (10, 200))
@@ -100,5 +123,5 @@ def bowl_at_the_origin(x):
 def test_no_choice_of_units_makes_the_checks_go_round_in_circles(fun, start, lowest):
     units = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, 6))
     results = solve_all(lambda x, units: fun(x / units), start * units, units)
-    assert results.success.mean() > 0.97 and results.nfev.max() < 1000
-    assert_allclose(results.fun[results.success], lowest, rtol=1e-4, atol=1e-10)
+    assert results.success.all() and results.nfev.max() < 1000
+    assert_allclose(results.fun, lowest, rtol=1e-4, atol=1e-10)

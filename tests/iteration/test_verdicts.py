@@ -88,8 +88,10 @@ def test_a_likelihood_from_a_zero_start(method):
 
 @BOTH
 def test_a_likelihood_with_no_minimum_fails(method, dtype):
-    for value in (3, 0.1, -700.3):
-        assert not jaxqn.minimize(normal, np.zeros(2, dtype), (np.full(50, value, dtype),), method=method).success
+    values = np.r_[3, 0.1, -700.3, np.random.default_rng(0).uniform(-1e4, 1e4, 40 if dtype == np.float32 else 5)]
+    for value in values:
+        result = jaxqn.minimize(normal, np.zeros(2, dtype), (np.full(50, value, dtype),), method=method)
+        assert not result.success, value
 
 
 def test_a_valley_that_rounding_hides(method):
@@ -231,6 +233,45 @@ def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds)
         assert_allclose(
             np.float64(result.x) / units, [1, 1, 2, -0.5], atol=5e-3 if dtype == np.float32 else 1e-6, err_msg=str(case)
         )
+
+
+@BOTH
+@pytest.mark.parametrize("bounds", [None, (-1e18, None)])
+@pytest.mark.long
+def test_rare_paths_through_mixed_units_end_well(dtype, bounds):
+    """One solve in thousands takes a hump for noise, has a probe underflow or end in doubt, or starts far too short."""
+    rng, count = np.random.default_rng(1), 50_000
+    units, scale = 10 ** rng.uniform(-5, 5, (count, 4)), 10 ** rng.uniform(-8, 8, count)
+    offset = rng.choice([0, 1, -1], count) * 10 ** rng.uniform(-2, 3 if dtype == np.float32 else 9, count)
+    starts = units * rng.uniform(-2, 2, (count, 4)) * (rng.random((count, 4)) < 0.7)
+
+    def solve(case):
+        result = jaxqn.minimize(in_units, case[0], case[1:], bounds=bounds)
+        return result.x, result.success, result.nfev
+
+    x, success, nfev = map(np.asarray, jax.lax.map(solve, tuple(map(dtype, (starts, units, scale, offset)))))
+    gaps = np.asarray(jax.vmap(lambda x, units: in_units(x, units, 1, 0))(np.float64(x), units))
+    assert (gaps[success] < (1e-3 if dtype == np.float32 else 1e-9) * (abs(offset[success]) + 1)).all()
+    assert (~success).sum() <= 3 and (nfev > 1000).sum() <= 3
+
+
+def test_a_variable_just_above_underflow_is_probed(method):
+    """The second gradient is the square of a first variable that barely leaves zero, so its step all but underflows."""
+    units = np.float32([1049.7637, 3001.1157, 4.2106668e-04, 2.0184925e-05])
+    for scale in np.geomspace(1e-8, 1e-6, 20, dtype=np.float32):
+        result = jaxqn.minimize(in_units, np.float32([0, 0, 0.08, 0.6]) * units, (units, scale, 0.0), method=method)
+        assert result.success
+        assert_allclose(result.x / units, [1, 1, 2, -0.5], atol=5e-3)
+
+
+def test_a_hump_that_passed_for_noise_is_forgotten():
+    """Two variables are asleep, so a step across the valley's bend seems short, and the offset makes it seem slight."""
+    units = np.array([8.97931793e-03, 1.94543514e-04, 6.24931063e03, 1.31278399e03])
+    starts = [-1.9926906, 0, -1.69055961, -1.84418284] * (1 + 1e-6 * np.random.default_rng(0).standard_normal((50, 4)))
+    for start in starts:
+        result = jaxqn.minimize(in_units, start * units, (units, 1.14378478e-08, -199181.54))
+        assert result.success
+        assert_allclose(result.x / units, [1, 1, 2, -0.5], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs", "bfgsM"])
