@@ -19,12 +19,12 @@ def credible(value: Array, progress: Progress) -> Array:
     return 1e-3 * jnp.maximum(abs(value), share * progress.decrease)
 
 
-def is_too_coarse(value: Array, sensitivity: Array, eps: float) -> Array:
+def is_too_coarse(value: Array, sensitivity: Array, progress: Progress, eps: float) -> Array:
     """Whether rounding x moves f so much that a steep descent would pass for noise.
 
-    An f above zero may just be vanishing, and then it is all rounding by right.
+    A fit that has vanished is all rounding by right. Any f above zero may be one; below zero its gradient must show it.
     """
-    return (value < 0) & (eps * sensitivity > -1e-4 * value)
+    return (value < 0) & (eps * sensitivity > -1e-4 * value) & (sensitivity > 1e4 * eps * progress.decrease)
 
 
 def noise_level(value: Array, sensitivity: Array, progress: Progress, stated: Array | None, eps: float) -> Array:

@@ -66,7 +66,7 @@ def one_round(at: Suspect, last: Evidence, progress: Progress, eps: float, resiz
     cleared = blockwise(jnp.logical_and, waiting, _cannot_fall(at, last, eps))
     pending = blockwise(lambda waits, done: waits & ~done, waiting, cleared)
     redirect, sensitivity = last.descended | largest(cleared), total(abs(at.grad * at.x))
-    cleared_all = ~largest(pending) & ~noise.is_too_coarse(at.value, sensitivity, eps)
+    cleared_all = ~largest(pending) & ~noise.is_too_coarse(at.value, sensitivity, progress, eps)
     onward = where(redirect, where(pending, _moves(at, last, progress, eps), 0), last.direction)
     flat = stopping.is_flat(progress, at.value, sensitivity, eps)
     if not resizes:

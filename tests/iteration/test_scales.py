@@ -9,6 +9,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxqn
+from tests.support import rosenbrock
 
 BOUNDS = pytest.mark.parametrize("bounds", [None, (-1e15, None)])
 
@@ -99,6 +100,14 @@ def test_a_lifted_bowl_whose_variables_underflow_on_the_way_to_zero(bounds):
     assert_allclose(results.x, 0, atol=1e-4)
 
 
+def test_a_fit_that_vanishes_just_below_zero_succeeds():
+    rng = np.random.default_rng(0)
+    starts, drops = rng.uniform(0, 2, (100, 3)), 10 ** rng.uniform(-12, 0, 100)
+    results = solve_all(lambda x, drop: rosenbrock(x / 1.37) - drop, starts, drops)
+    assert results.success.all()
+    assert_allclose(results.x, 1.37, rtol=1e-3)
+
+
 def test_a_far_start_does_not_loosen_the_tolerance():
     """f falls by seventeen orders of magnitude and levels out, before the mean has left zero."""
     draws = np.random.default_rng(0).normal(1.7e9, 1e6, (10, 200))
@@ -111,7 +120,7 @@ def test_a_far_start_does_not_loosen_the_tolerance():
 
 
 def lifted_rosenbrock(x):
-    return 300 + jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    return 300 + rosenbrock(x)
 
 
 def bowl_at_the_origin(x):
