@@ -34,10 +34,11 @@ def test_orbax_in_a_new_process(tmp_path):
             assert_array_equal(resumed.x["w"], whole.x["w"])
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.sweep
-def test_version_1_opens_whole(name):
-    with np.load(ROOT / "tests/fixtures/states_v1.npz") as archive:
+def test_a_released_version_opens_whole(name, version):
+    with np.load(ROOT / f"tests/fixtures/states_v{version}.npz") as archive:
         saved = {key.removeprefix(f"{name}/"): archive[key] for key in archive if key.startswith(f"{name}/")}
     expected = saved.pop("h_times_x")
     template = jax.eval_shape(jaxqn.Solver(loss, name).init, X0)
