@@ -130,8 +130,8 @@ def solve(
     objective, layout = plan.objective, plan.objective.layout
     if wanted.covariance:
         check_size(objective)
-    loop = dataclasses.replace(plan.loop, trace_length=_trace_length(inputs.limits.maxiter) if wanted.trace else 0)
-    plan = Plan(objective, loop, wanted.implicit or plan.implicit)
+    length = _trace_length(inputs.limits.maxiter) if wanted.trace else 0
+    plan = Plan(objective, dataclasses.replace(plan.descent, trace_length=length), wanted.implicit or plan.implicit)
     if wanted.callback is None and not wanted.progress:
         answer = plan.compiled(_solve)(inputs)
     else:
@@ -157,6 +157,7 @@ def solve(
         trace=None if answer.records is None else Trace(answer.records, answer.value),
         residuals=objective.residuals_in(answer.aux) if isinstance(objective, Residuals) else None,
         covariance=covariance,
+        nhev=answer.nhev,
     )
 
 

@@ -21,7 +21,7 @@ from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers.plan import Inputs, Plan
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits, read_limits
-from jaxqn.iteration.loop import Carry, Loop
+from jaxqn.iteration.descent import Descent
 from jaxqn.line_search.base import LineSearch
 from jaxqn.problem.bounds import Bounds, read_bounds
 from jaxqn.problem.layout import Layout, describe
@@ -148,7 +148,7 @@ def prepare(
     if state is not None:
         earlier = adopt(state, method, layout, lambda: jax.eval_shape(plan.compiled(_blank), inputs).core)
         inputs = inputs._replace(earlier=earlier)
-        plan = dataclasses.replace(plan, loop=dataclasses.replace(plan.loop, resumed=True))
+        plan = dataclasses.replace(plan, descent=dataclasses.replace(plan.descent, resumed=True))
     return plan, inputs, fixed
 
 
@@ -177,8 +177,8 @@ def _plan(solver: Solver, problem: _Problem, method: Method, layout: Layout, ini
     if axes := (objective.varying_axes | varying_axes((bounds, limits, initial))) - varying_axes(variables):
         variables = vary(variables, axes)
         objective, params = trace(variables)
-    loop = Loop(without_arrays(method), solver.line_search or method.line_search, objective.eps)
-    plan = Plan(dataclasses.replace(objective, layout=layout), loop, Implicit())
+    descent = Descent(without_arrays(method), solver.line_search or method.line_search, objective.eps)
+    plan = Plan(dataclasses.replace(objective, layout=layout), descent, Implicit())
     return plan, Inputs(variables, params, limits, bounds, initial, None, l1)
 
 
@@ -187,10 +187,11 @@ def _blank(plan: Plan, inputs: Inputs) -> Saved:
 
 
 def _open(plan: Plan, inputs: Inputs) -> Saved:
-    return plan.save(plan.advance(inputs, plan.start(inputs), jax.numpy.int32(0)).core)
+    carry = plan.descend(inputs, plan.start(inputs), jax.numpy.int32(0))
+    return plan.save(carry.core)
 
 
 def _iterate(plan: Plan, inputs: Inputs, saved: Saved) -> Saved:
-    core = saved.read(plan.loop.method)
-    carry = Carry(core, plan.loop.search_from(plan.context(inputs), core), None)
+    core = saved.read(plan.descent.method)
+    carry = plan.descent.resume(plan.context(inputs), core)
     return plan.save(plan.advance(inputs, vary_like(carry, inputs.variables), core.progress.nit + 1).core)

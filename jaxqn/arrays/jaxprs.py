@@ -81,8 +81,8 @@ def split_constants(eqns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     return constants, rest
 
 
-def primitives(jaxpr: Any) -> set[str]:
-    """The names of all operations, at any depth. What a custom derivative hides does not count."""
+def primitives(jaxpr: Any, hidden: bool = False) -> set[str]:
+    """The names of all operations, at any depth. What a custom derivative hides counts only with `hidden`."""
     names = {eqn.primitive.name for eqn in jaxpr.eqns}
-    opened = (eqn for eqn in jaxpr.eqns if not eqn.primitive.name.startswith("custom_"))
-    return names.union(*(primitives(inner) for eqn in opened for inner in jaxprs_in_params(eqn.params)))
+    opened = (eqn for eqn in jaxpr.eqns if hidden or not eqn.primitive.name.startswith("custom_"))
+    return names.union(*(primitives(inner, hidden) for eqn in opened for inner in jaxprs_in_params(eqn.params)))

@@ -114,8 +114,8 @@ def dtype(v: Vector) -> Any:
     return jax.tree.leaves(v)[0].dtype
 
 
-def full_like(v: Vector, value: Any) -> Vector:
-    return jax.tree.map(lambda a: jnp.full_like(a, value), v)
+def full_like(v: Vector, value: Any, dtype: Any = None) -> Vector:
+    return jax.tree.map(lambda a: jnp.full_like(a, value, dtype), v)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -46,8 +46,8 @@ class GaussNewtonState(NamedTuple):
     radius: Array
     damping: Array  # λ
     ring: Ring
-    bend: Array  # these three are for the `Outlook`
-    fall: Array
+    bend: Array  # this and `blind` are for the `Outlook`
+    fall: Array  # unused; saved states have room for it
     blind: Array
 
 
@@ -70,7 +70,7 @@ class GaussNewton(Method):
         )  # fmt: skip
 
     def _outlook(self, state: GaussNewtonState) -> Outlook:
-        return Outlook(undamped=state.damping == 0, fall=state.fall, bend=state.bend, blind=state.blind)
+        return Outlook(bend=state.bend, blind=state.blind)
 
     def _update(
         self, state: GaussNewtonState, step: Step, request: Request, initial: Initial
@@ -99,6 +99,9 @@ class GaussNewton(Method):
         bends = (request.learn | request.shorten) & (new.damping > 0) & (ring.stored == 0)
         bend = branch(bends, lambda: _bend(new, step, direction), lambda: jnp.zeros_like(direction))
         return new._replace(bend=jnp.where(request.renew, bend, state.bend)), direction + bend
+
+    def _variances(self, state: GaussNewtonState, like: Array, initial: Initial) -> Array:
+        return _reciprocal(state.weights) ** 2
 
     def _apply(self, state: GaussNewtonState, v: Array, initial: Initial) -> Array:
         scale = _reciprocal(state.weights)
@@ -153,7 +156,6 @@ def _linearized(
         sizes=sizes,
         radius=jnp.where(request.restart | ~(radius > 0), first, radius),
         damping=jnp.zeros_like(radius),
-        fall=0.5 * norm(project(factor, step.grad * _reciprocal(weights))) ** 2,
         blind=jnp.all(norms < step.eps * weights) | ((misfit > 0) & jnp.all(norms == 0)),
     )
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import PyTree, Vector, dot, norm
+from jaxqn.arrays.vectors import PyTree, Vector, dot, full_like, norm
 from jaxqn.checks import check_part
 from jaxqn.curvature.safeguard import PositiveCurvature, Safeguard
 from jaxqn.curvature.secant import Secant
@@ -71,6 +71,16 @@ class Method:
         """Returns H·v."""
         raise NotImplementedError
 
+    def _variances(self, state: Curvature, like: Vector, initial: Initial) -> Vector:
+        """Roughly the diagonal of H."""
+        return abs(self._apply(state, full_like(like, 1), initial))
+
+    def _adopt(
+        self, state: Curvature, variances: Vector, factor: Array | None, wanted: Array, initial: Initial
+    ) -> Curvature | None:
+        """If `wanted`, starts anew from a measured H: factorᵀ·factor, or else a diagonal. None if it can hold neither."""
+        return None
+
     @property
     def _needs_positive_curvature(self) -> bool:
         return True
@@ -108,11 +118,6 @@ class Model:
         return self.method._takes_diagonal and not self.initial.is_given
 
     @property
-    def rescales(self) -> bool:
-        """Whether the loop may restart it from any diagonal."""
-        return self.method._takes_diagonal and self.scales_first_step
-
-    @property
     def restarts_itself(self) -> bool:
         return self.method.safeguard.restart or self.method.safeguard.min_cosine > 0
 
@@ -142,6 +147,14 @@ class Model:
 
     def apply(self, state: Curvature, v: Vector) -> Vector:
         return self.method._apply(state, v, self.initial)
+
+    def variances(self, state: Curvature, like: Vector) -> Vector:
+        return self.method._variances(state, like, self.initial)
+
+    def adopt(self, state: Curvature, variances: Vector, factor: Array | None, wanted: Array) -> tuple[Curvature, bool]:
+        """Takes in what a check measured, if `wanted`. Also returns whether the method can."""
+        new = self.method._adopt(state, variances, factor, wanted, self.initial)
+        return (state, False) if new is None else (new, True)
 
     def advance(self, state: Curvature, step: Step, request: Request, grad: Vector = None) -> tuple[Curvature, Vector]:
         """Updates the curvature as the secant rule and the safeguard allow.

@@ -64,7 +64,6 @@ class Request(NamedTuple):
     restart: Array  # forget the curvature instead
     renew: Array  # the gradient or the curvature changed, so a new direction is due
     scale: Vector  # after a restart H₀ is this scalar or diagonal times the initial inverse Hessian
-    keep_scale: Array | bool = False  # the first update must not rescale that H₀
     moved: Array | bool = True  # the trial has become the iterate
     shorten: Array | bool = False  # the trial was too long, and a shorter direction is due
     noise: Array | float = 0.0  # in f
@@ -73,7 +72,5 @@ class Request(NamedTuple):
 class Outlook(NamedTuple):
     """What a model of the full curvature knows about its last direction. Secants never show as much."""
 
-    undamped: Array  # it leads to the model's minimum
-    fall: Array  # of f, on the way to that minimum
     bend: Vector  # its part of second order, which is no part of its slope
     blind: Array  # no variable has a visible effect, so a zero gradient shows nothing

@@ -9,7 +9,6 @@ member makes room for the next. The platform that the program is lowered for dec
 import collections
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +18,10 @@ from jax.custom_batching import custom_vmap
 from jaxqn.arrays.kernels import JOINS_BY_ITSELF, fits_kernel, is_one_kernel, on_one_device
 from jaxqn.arrays.manual_axes import varying_axes
 from jaxqn.arrays.old_xla import as_one_kernel
-from jaxqn.arrays.stages import directly, in_stages
+from jaxqn.arrays.stages import in_stages
 from jaxqn.arrays.vectors import PyTree, select
 from jaxqn.drivers.plan import Inputs, Plan
-from jaxqn.iteration.loop import Carry, Core
+from jaxqn.iteration.carry import Carry, Core
 from jaxqn.iteration.trace import Records
 
 Ending = tuple[Core, Records | None]
@@ -34,23 +33,34 @@ def run(plan: Plan, inputs: Inputs) -> Ending:
     plain = jax.jit(functools.partial(_solve, plan))
     if jax.config.jax_disable_jit or not on_one_device() or varying_axes(inputs) or plan.objective.program.has_effects:
         return _solve(plan, inputs)
-    staged = jax.jit(functools.partial(_solve, plan, call=in_stages))
-    hinted = not JOINS_BY_ITSELF and is_one_kernel(plain, inputs)
-    small = all(map(fits_kernel, plan.objective.program.jaxpr.eqns)) if JOINS_BY_ITSELF else hinted
+    staged = jax.jit(functools.partial(_solve, plan, descend=functools.partial(_descend_on_one_device, plan)))
+    small = all(map(fits_kernel, plan.objective.program.jaxpr.eqns))
+    small = small and (JOINS_BY_ITSELF or _is_one_kernel(plan, inputs))
 
     def solve_batch(inputs: Inputs, batched: Inputs, size: int) -> Ending:
         together = jax.vmap(plain, (_axes(batched),))
         if size == 0:  # there is no member to pick out
             return together(inputs)
         if small:
-            on_cpu = functools.partial(_in_turn, plain if hinted else staged, batched, size)
+            on_cpu = functools.partial(_in_turn, staged, batched, size)
         elif isinstance(size, int) and size >= 4 * _LANES:
             on_cpu = functools.partial(_pool, plan, batched, size)
         else:
             return together(inputs)
         return lax.platform_dependent(inputs, cpu=on_cpu, default=together)
 
-    return _with_batch_rule(as_one_kernel(plain) if hinted else staged, solve_batch)(inputs)
+    return _with_batch_rule(staged, solve_batch)(inputs)
+
+
+def _is_one_kernel(plan: Plan, inputs: Inputs) -> bool:
+    return is_one_kernel(jax.jit(lambda inputs: plan.descend(inputs, plan.start(inputs))), inputs)
+
+
+def _descend_on_one_device(plan: Plan, inputs: Inputs, carry: Carry) -> Carry:
+    plain = jax.jit(plan.descend)
+    if not JOINS_BY_ITSELF and is_one_kernel(plain, inputs, carry):
+        return as_one_kernel(plain)(inputs, carry)
+    return plan.descend(inputs, carry, call=in_stages)
 
 
 def _with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, Inputs, int], PyTree]) -> Solve:
@@ -74,15 +84,13 @@ def _in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree
     def packed(inputs: Inputs) -> list[Array]:
         return table.pack(solve(inputs))
 
-    solve_one = _with_batch_rule(
-        as_one_kernel(packed), lambda inputs, flags, count: _in_turn(packed, flags, count, inputs)
-    )
+    solve_one = _with_batch_rule(packed, lambda inputs, flags, count: _in_turn(packed, flags, count, inputs))
     members = jnp.arange(size, dtype=jnp.uint32)
     return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
 
 
-def _solve(plan: Plan, inputs: Inputs, call: Callable[..., Any] = directly) -> Ending:
-    carry = plan.advance(inputs, plan.start(inputs), call=call)
+def _solve(plan: Plan, inputs: Inputs, descend: Callable[..., Carry] | None = None) -> Ending:
+    carry = plan.advance(inputs, plan.start(inputs), descend=descend)
     return carry.core, carry.records
 
 
@@ -122,18 +130,16 @@ def _pool(plan: Plan, batched: Inputs, size: int, inputs: Inputs) -> Ending:
 
     @functools.partial(jax.vmap, in_axes=(_axes(batched), 0))
     def trip(inputs: Inputs, carry: Carry) -> Carry:
-        return select(carry.running, plan.trip(inputs, carry), carry)
+        return select(carry.descending, plan.trip(inputs, carry), carry)
 
     def one_round(state: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
         blocks, members, admitted = state
         # An empty lane repeats an occupied one, so it computes and writes the same.
         members = jnp.where(members < size, members, members.min())
         leftover = jnp.where(admitted < size, _LANES // 4, 0)
-        carry = lax.while_loop(
-            lambda carry: carry.running.sum() > leftover,
-            functools.partial(trip, _members(inputs, batched, members)),
-            table.unpack([block[members] for block in blocks]),
-        )
+        own, carry = _members(inputs, batched, members), table.unpack([block[members] for block in blocks])
+        carry = lax.while_loop(lambda carry: carry.descending.sum() > leftover, functools.partial(trip, own), carry)
+        carry = jax.vmap(plan.judge, (_axes(batched), 0))(own, carry)
         blocks = [block.at[members].set(new) for block, new in zip(blocks, table.pack(carry), strict=True)]
         free = ~carry.running
         members = jnp.where(free, admitted - 1 + jnp.cumsum(free, dtype=jnp.int32), members)

@@ -14,10 +14,13 @@ from jax import Array
 from jaxqn.arrays.kernels import on_one_device
 from jaxqn.arrays.stages import directly, in_stages
 from jaxqn.curvature.method import Method, Model, without_arrays
-from jaxqn.debugging import own_work
+from jaxqn.debugging import own_work, users_work
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits
-from jaxqn.iteration.loop import Carry, Context, Core, Loop
+from jaxqn.iteration import loop
+from jaxqn.iteration.carry import Carry, Context, Core
+from jaxqn.iteration.descent import Descent
+from jaxqn.check.site import HostOracle
 from jaxqn.iteration.status import Status
 from jaxqn.problem.bounds import read_bounds
 from jaxqn.problem.layout import describe
@@ -64,35 +67,60 @@ class HostSolve:
                 jax.device_put(Context(limits.in_dtype(float), box, initial)),
                 without_arrays(method),
             )
+            self._layout = layout
             self.start = np.array(variables[0] if box is None else box.clip(variables[0]))
 
-    def evaluations(self, evaluate: Callable[[np.ndarray], Evaluation]) -> Iterator[Core]:
-        """Solves, and yields after every evaluation. A point's aux is its reported value."""
+    def evaluations(self, evaluate: Callable[[np.ndarray], Evaluation], spare: Callable[[], int]) -> Iterator[Core]:
+        """Solves, and yields after every trip and every check. A point's aux is its reported value.
+
+        `spare()` is how many more points may be evaluated.
+        """
         x, carry = self.start, None
         while carry is None or int(carry.core.progress.status) == Status.RUNNING:
             found = evaluate(x.copy())
-            loop = Loop(self._method, self._method.line_search, found.eps)
+            descent = Descent(self._method, self._method.line_search, found.eps)
             with _own_work():
-                carry = _start(dataclasses.replace(loop, eps=0.0), self._context, x) if carry is None else carry
-                trial = Point(x, np.float64(found.value), np.asarray(found.grad, float), [np.float64(found.reported)])  # type: ignore[arg-type, list-item]
-                carry, next_x = _take_in(loop, self._context, carry, trial)
+                carry = _start(dataclasses.replace(descent, eps=0.0), self._context, x) if carry is None else carry
+                carry, next_x = _take_in(descent, self._context, carry, _point(x, found))
+            if carry.core.progress.spent and int(carry.core.progress.status) == Status.RUNNING:
+                yield carry.core
+                carry = self._judged(descent, carry, evaluate, spare())
+                next_x = carry.core.point.x
             x = np.asarray(next_x)
             yield carry.core
+
+    def _judged(self, descent: Descent, carry: Carry, evaluate: Callable[[np.ndarray], Evaluation], spare: int) -> Carry:
+        x64, context = jax.config.jax_enable_x64, self._context  # type: ignore[attr-defined]
+
+        def point_at(x: Array) -> Point:
+            with jax.enable_x64(x64), users_work():
+                return _point(x, evaluate(np.array(x)))
+
+        oracle = HostOracle(point_at)
+        with _own_work():
+            if not context.limits.is_default:
+                return oracle.pure(loop.judged_by_tolerance, descent)(carry)
+            limits = context.limits._replace(maxfev=np.int32(int(carry.core.progress.nfev) + spare))
+            return loop.checked(descent, self._layout, oracle, context._replace(limits=limits), carry)
 
     def inverse(self, core: Core) -> HostInverse:
         initial = Initial() if self._method.is_dense else self._context.initial
         return HostInverse(self._method, *jax.device_get((core.curvature, initial)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(loop: Loop, context: Context, x: Array) -> Carry:
-    return loop.start(context, Point(x, jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x), [jnp.zeros((), x.dtype)]))
+def _point(x: Any, found: Evaluation) -> Point:
+    return Point(x, np.float64(found.value), np.asarray(found.grad, float), [np.float64(found.reported)])  # type: ignore[arg-type, list-item]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _take_in(loop: Loop, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
-    carry = (in_stages if on_one_device() else directly)(loop.take_in, context, carry, trial)
-    return carry, loop.trial(context, carry)
+def _start(descent: Descent, context: Context, x: Array) -> Carry:
+    return descent.start(context, Point(x, jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x), [jnp.zeros((), x.dtype)]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _take_in(descent: Descent, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
+    carry = (in_stages if on_one_device() else directly)(descent.take_in, context, carry, trial)
+    return carry, descent.trial(context, carry)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -16,7 +16,10 @@ from jaxqn.derivatives.errors import Root, from_hessian, from_jacobian
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits
-from jaxqn.iteration.loop import Carry, Context, Core, Loop
+from jaxqn.iteration import loop
+from jaxqn.iteration.carry import Carry, Context, Core
+from jaxqn.iteration.descent import Descent
+from jaxqn.check.site import Oracle
 from jaxqn.iteration.orthants import Orthants
 from jaxqn.iteration.status import Status, is_success
 from jaxqn.iteration.trace import Records
@@ -49,8 +52,13 @@ class Answer(NamedTuple):
     grad: list[Array]
     aux: list[Array]
     success: Array
+    nhev: Array
     saved: Saved
     records: Records | None
+
+
+def _is_short_of(until: Array, carry: Carry) -> Array:
+    return (carry.core.progress.nit < until) | carry.opening
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class Plan:
     """Everything about a solve that is known before it runs."""
 
     objective: Objective
-    loop: Loop
+    descent: Descent
     implicit: Implicit
 
     def compiled(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
@@ -88,29 +96,43 @@ class Plan:
 
     def start(self, inputs: Inputs) -> Carry:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
-        earlier = None if inputs.earlier is None else inputs.earlier.read(self.loop.method)
-        return vary_like(self.loop.start(self.context(inputs), blank, earlier), inputs.variables)
+        earlier = None if inputs.earlier is None else inputs.earlier.read(self.descent.method)
+        return vary_like(self.descent.start(self.context(inputs), blank, earlier), inputs.variables)
 
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)
-        x = self.loop.trial(context, carry)
-        if isinstance(self.objective, Residuals) and isinstance(self.loop.method, GaussNewton):
+        x = self.descent.trial(context, carry)
+        if isinstance(self.objective, Residuals) and isinstance(self.descent.method, GaussNewton):
             found: tuple[Any, ...] = self.objective.with_jacobian(x, inputs.params, carry.core.point)
         else:
             found = (self.objective(x, inputs.params),)
-        return vary_like(call(self.loop.take_in, context, carry, *found), inputs.variables)
+        return vary_like(call(self.descent.take_in, context, carry, *found), inputs.variables)
 
-    def advance(
+    def descend(
         self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly
     ) -> Carry:
-        """Runs to the end, or until that many iterations are done."""
-
         def goes_on(carry: Carry) -> Array:
-            if until is None:
-                return carry.running
-            return carry.running & ((carry.core.progress.nit < until) | (carry.core.progress.nfev == 0))
+            return carry.descending if until is None else carry.descending & _is_short_of(until, carry)
 
         return lax.while_loop(goes_on, functools.partial(self.trip, inputs, call=call), carry)
+
+    def judge(self, inputs: Inputs, carry: Carry) -> Carry:
+        if not inputs.limits.is_default:
+            return loop.judged_by_tolerance(self.descent, carry)
+        objective = self.objective
+        product = objective.product(carry.core.point.x, inputs.params)
+        oracle = Oracle(lambda x: objective(x, inputs.params), product, product is not None and objective.has_own_rules)
+        carry = loop.checked(self.descent, objective.layout, oracle, self.context(inputs), carry)
+        return vary_like(carry, inputs.variables)
+
+    def advance(
+        self, inputs: Inputs, carry: Carry, until: Array | None = None, descend: Callable[..., Carry] | None = None
+    ) -> Carry:
+        """Runs to the end, or until that many iterations are done. `descend` stands in for the method of that name."""
+        descend = descend or functools.partial(self.descend, until=until)
+        wanted = None if until is None else functools.partial(_is_short_of, until)
+        stages = functools.partial(descend, inputs), functools.partial(self.judge, inputs)
+        return loop.run(inputs.limits, carry, *stages, wanted)
 
     def _reported(self, inputs: Inputs, core: Core) -> tuple[Point, Array]:
         """The point to hand back, and the evaluations that it took."""
@@ -128,7 +150,7 @@ class Plan:
         lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
         meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
         found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful, self._sides(inputs, point))
-        point = Sensitivity(self.objective, self.loop.method, self.implicit).attach(
+        point = Sensitivity(self.objective, self.descent.method, self.implicit).attach(
             found, inputs.params, self._box(inputs)
         )
         unpack = self.objective.layout.unpack
@@ -136,9 +158,8 @@ class Plan:
             point = point._replace(grad=region.subgradient(point.x, point.grad))
         grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
         core = core._replace(progress=core.progress._replace(nfev=nfev))
-        return Answer(
-            unpack(point.x), point.value, grad, point.aux, is_success(core.progress.status), self.save(core), records
-        )
+        success, nhev = is_success(core.progress.status), core.progress.nhev
+        return Answer(unpack(point.x), point.value, grad, point.aux, success, nhev, self.save(core), records)
 
     def errors(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
         objective, layout = self.objective, self.objective.layout
@@ -154,7 +175,7 @@ class Plan:
         return Root(jnp.where(valid, root.factor, 0), jnp.where(valid, root.logdet, 0), valid)
 
     def save(self, core: Core) -> Saved:
-        return Saved(*saved.stamp(self.loop.method), saved.write(core))
+        return Saved(*saved.stamp(self.descent.method), saved.write(core))
 
     def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
-        return State(*saved, fixed, initial, self.objective.layout, self.loop.method, self.objective.own_aux)
+        return State(*saved, fixed, initial, self.objective.layout, self.descent.method, self.objective.own_aux)

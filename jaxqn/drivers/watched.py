@@ -19,7 +19,7 @@ from jax.experimental import io_callback
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.debugging import users_work
 from jaxqn.drivers.plan import Inputs, Plan
-from jaxqn.iteration.loop import Carry
+from jaxqn.iteration.carry import Carry
 from jaxqn.iteration.status import Status
 from jaxqn.problem.skeleton import is_traced
 

@@ -1,4 +1,4 @@
-"""The one loop: it evaluates, counts, recovers and stops.
+"""The loop: it descends, has its answer checked, counts and stops.
 
-It may import `curvature` and the layers below that.
+It may import `check`, `curvature` and the layers below that.
 """

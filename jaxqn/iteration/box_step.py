@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, largest
+from jaxqn.arrays.vectors import Vector, blockwise, largest, where
 from jaxqn.problem.bounds import Bounds, is_valid, representable
 from jaxqn.problem.layout import Layout
 
@@ -64,6 +64,11 @@ class Box(NamedTuple):
             return jnp.where(s <= near * (low - x), low, jnp.where(s >= near * (high - x), high, inside))
 
         return blockwise(land, x, step, *self)
+
+    def room(self, x: Vector, grad: Vector) -> tuple[Vector, Vector]:
+        """The least and the greatest change in each variable: none, if a gradient other than 0 holds it."""
+        held = blockwise(lambda side, g: (side != 0) & (g != 0), self.binding(x, grad), grad)
+        return where(held, 0, self.lower - x), where(held, 0, self.upper - x)
 
     def inward(self, x: Vector, grad: Vector, direction: Vector) -> Vector:
         """The direction without the components that would leave the box at once."""

@@ -62,6 +62,22 @@ class Orthants(NamedTuple):
 
         return self.clip(blockwise(stop, x, x + step if self.box is None else self.box.move(x, step), self.weights))
 
+    def room(self, x: Vector, grad: Vector) -> tuple[Vector, Vector]:
+        """Within the orthant of x. A variable at zero has that of its way downhill, if there is one."""
+        grad = self.subgradient(x, grad)
+
+        def to_zero(side: int) -> Vector:
+            def entry(x: Array, g: Array, w: Array) -> Array:
+                stops = (w > 0) & (side * jnp.sign(jnp.where(x == 0, -g, x)) <= 0)
+                return jnp.where(stops, -x, side * jnp.inf)
+
+            return blockwise(entry, x, grad, self.weights)
+
+        if self.box is None:
+            return to_zero(-1), to_zero(1)
+        low, high = self.box.room(x, grad)
+        return blockwise(jnp.maximum, to_zero(-1), low), blockwise(jnp.minimum, to_zero(1), high)
+
     def inward(self, x: Vector, grad: Vector, direction: Vector) -> Vector:
         """`grad` is projected. A variable leaves zero only downhill."""
         uphill = blockwise(lambda kink, g, p: kink & (jnp.sign(g) * p >= 0), self._at_kink(x), grad, direction)

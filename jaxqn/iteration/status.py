@@ -51,7 +51,7 @@ def is_success(status: Array) -> Array:
     return (status >= int(Status.CONVERGED)) & (status <= int(Status.XTOL_REACHED))
 
 
-def first_that_holds(*cases: tuple[Array, Status]) -> Array:
+def first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
     status = jnp.int32(Status.RUNNING)
     for holds, value in reversed(cases):
         status = jnp.where(holds, jnp.int32(value), status)

@@ -1,123 +1,17 @@
-"""When the model has nothing more to offer. No test here depends on the units of x or the scale of f.
-
-None of the default tests is a success by itself: `probe` must confirm it.
-"""
-
-from typing import NamedTuple
+"""When a descent ends. No test here depends on the units of x, and none but the caller's own is a success."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.iteration import noise
 from jaxqn.iteration.limits import Limits
-from jaxqn.iteration.progress import Progress, Reading
-from jaxqn.iteration.status import Status
+from jaxqn.iteration.progress import Progress
+from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.line_search.base import Trial, rise
 from jaxqn.line_search.runner import Search
 
-# A fit is finished when this many steps lower f by less than this share of it.
-_WINDOW, _FINISHED = 100, 5e-8
-
-
-class Signs(NamedTuple):
-    """What an accepted step says about going on."""
-
-    converged: Array  # the steps have become negligible, or f no longer changes
-    idle: Array  # steps are accepted but lead nowhere
-
-
-def record_step(
-    progress: Progress, search: Search, trial: Reading, eps: float, sees_minimum: Array | bool
-) -> tuple[Progress, Signs]:
-    """Returns the progress after an accepted step, and what the step says."""
-    line, step, size = search.line, search.step, abs(trial.value)
-    fall = -rise(line, line.value, line.slope, step, Trial(step, trial.value, trial.slope, search.trials))
-    # A short step proves nothing if the model asked for a long one, so the longer of the two counts.
-    longer = jnp.maximum(step, 1)
-    reach, predicted_fall = longer * search.reach, -longer * line.slope
-    short, level = reach <= eps**0.5, abs(trial.value - line.value) <= line.noise
-
-    # Where x goes to zero no step is short beside it, so the fall is set beside the decrease so far.
-    shrunk = longer * search.length <= eps**0.5 * jnp.minimum(progress.longest_step, 1)
-    at_resolution = (reach <= 16 * eps) | (
-        shrunk & (predicted_fall <= vanishing(progress, line.value, search.sensitivity, eps))
-    )
-    tiny = eps**1.5 * progress.decrease
-    noisy = (line.noise > 100 * noise.rounding(size, eps)) & (line.noise <= 0.1 * size) & (predicted_fall <= line.noise)
-    negligible = (
-        (level & (predicted_fall <= jnp.where(short, eps**0.5 * size, tiny))) | (short & (size <= tiny)) | noisy
-    )
-    headway = ~(level | negligible)
-    idle = (
-        (short | noisy | is_rounding(search) | is_cut_back(search) | _is_stretched(search))
-        & ~headway
-        & (trial.grad_norm >= 0.9 * progress.least_grad)
-    )
-
-    steps, window = progress.steps + 1, progress.window_decrease + fall
-    closes = steps % _WINDOW == 0
-    after = progress._replace(
-        may_restart=progress.may_restart | headway,
-        may_resize=progress.may_resize | headway,
-        steps=steps,
-        decrease=progress.decrease + jnp.maximum(fall, 0),
-        longest_step=jnp.maximum(step * search.length, progress.longest_step),
-        noise=noise.remembered(progress, search, trial),
-        negligible_steps=jnp.where(negligible, progress.negligible_steps + 1, 0),
-        first_negligible_grad=jnp.where(
-            progress.negligible_steps == 0, trial.grad_norm, progress.first_negligible_grad
-        ),
-        idle_steps=jnp.where(idle, progress.idle_steps + 1, 0),
-        least_grad=jnp.where(headway, trial.grad_norm, jnp.minimum(progress.least_grad, trial.grad_norm)),
-        window_decrease=jnp.where(closes, 0, window),
-        last_window_decrease=jnp.where(closes, window, progress.last_window_decrease),
-    )
-    # Negligible steps alone may come from a poor H, so the gradient must fall during them.
-    settled = (after.negligible_steps >= 3) & (trial.grad_norm <= 0.1 * after.first_negligible_grad)
-    # A solve that gains two digits a window will soon settle, to full accuracy.
-    finished = _is_finished(after, trial.value) & (window > 0.01 * progress.last_window_decrease)
-    left = predicted_fall * jnp.minimum(10 * (trial.grad_norm / progress.grad_norm) ** 2, 1)
-    arrived = sees_minimum & (left <= line.noise) & (predicted_fall <= jnp.maximum(eps**0.5 * size, line.noise))
-    # Long solves converge slowly, so they may idle for longer.
-    return after, Signs(
-        converged=at_resolution | settled | finished | arrived, idle=after.idle_steps >= 10 + steps // 8
-    )
-
-
-def is_rounding(search: Search) -> Array:
-    """Whether the step changes x so little that its y is rounding."""
-    return ~(search.step > 4 * search.line.min_step)
-
-
-def is_cut_back(search: Search) -> Array:
-    """Whether the search found the model's step to be many orders too long."""
-    return search.step < 1e-4
-
-
-def _is_stretched(search: Search) -> Array:
-    """Whether the search found the model's step to be many orders too short."""
-    return search.step > 1e4
-
-
-def vanishing(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
-    """A change that is nothing beside the decrease so far, if f is going to zero.
-
-    On that way Σ|gᵢxᵢ| stays about as large as f. Otherwise f has levelled out, however high it began.
-    """
-    return jnp.where(sensitivity >= 0.1 * abs(value), eps**2.5 * progress.decrease, 0)
-
-
-def _is_finished(progress: Progress, value: Array) -> Array:
-    small = progress.last_window_decrease <= _FINISHED * typical_fall(progress, value)
-    return small & (progress.steps % _WINDOW == 0)
-
-
-def tolerance(progress: Progress, search: Search, eps: float) -> Array:
-    """The most by which f may still be able to fall at a point that counts as a minimum."""
-    line = search.line
-    slow = jnp.where(_is_finished(progress, line.value), progress.last_window_decrease, 0)
-    noisy = jnp.clip(noise.credible(line.value, progress), line.noise, 4 * line.noise)
-    return jnp.maximum(jnp.maximum(noisy, slow), vanishing(progress, line.value, search.sensitivity, eps))
+# A leg of the descent that lowers f by less than this share of it is a crawl.
+CRAWL = 5e-8
 
 
 def typical_fall(progress: Progress, value: Array) -> Array:
@@ -125,28 +19,79 @@ def typical_fall(progress: Progress, value: Array) -> Array:
     return jnp.minimum(abs(value), progress.decrease)
 
 
-def flat_level(progress: Progress, value: Array, eps: float) -> Array:
-    """The relative gradient Σ|gᵢxᵢ| below which no valley can hide (after Dennis & Schnabel)."""
-    return 0.1 * eps ** (1 / 3) * typical_fall(progress, value)
+def vanishing(progress: Progress, eps: float) -> Array:
+    """Ends the endless fall of an f that goes to zero. The cap keeps a far start from excusing anything."""
+    return eps**2 * jnp.minimum(progress.decrease, 1)
 
 
-def is_flat(progress: Progress, value: Array, sensitivity: Array, eps: float) -> Array:
-    """Whether the relative gradient is that small, f has fallen to zero within the rounding of x, or has settled."""
-    # Hundreds of units in the last place may span a narrow line, so they count only after a long fall.
-    near = jnp.where(value < 1e-3 * progress.decrease, max(eps**0.75, 300 * eps) * sensitivity, 30 * eps * sensitivity)
-    zero = (value >= 0) & (value < near) & (value + progress.decrease > 0)
-    settled = _is_finished(progress, value) & (progress.last_window_decrease > 0) & (eps < _FINISHED)
-    zero |= abs(value) < vanishing(progress, value, sensitivity, eps)
-    return (sensitivity <= flat_level(progress, value, eps)) | zero | settled
+def negligible(progress: Progress, search: Search, eps: float) -> Array:
+    """A fall that is not worth a step. Slopes see through an offset in f, so its rounding counts only once x rests."""
+    rounding = noise.rounding(search.line.value, eps)
+    hidden = jnp.where(search.reach <= eps**0.5, rounding, jnp.minimum(rounding, eps**1.5 * progress.decrease))
+    return search.line.noise - rounding + hidden + vanishing(progress, eps)
 
 
-def tolerance_cases(limits: Limits, search: Search, trial: Reading, accepted: Array) -> list[tuple[Array, Status]]:
+def after_step(progress: Progress, search: Search, value: Array, slope: Array, grad_norm: Array, eps: float) -> Progress:
+    line, step = search.line, search.step
+    fall = jnp.maximum(-rise(line, line.value, line.slope, step, Trial(step, value, slope, search.trials)), 0)
+    headway = abs(value - line.value) > line.noise
+    small = (fall <= negligible(progress, search, eps)) | (step * search.reach <= eps**0.5)
+    idle = small & ~headway & (grad_norm >= 0.9 * progress.least_grad)
+    return progress._replace(
+        nit=progress.nit + 1,
+        steps=progress.steps + 1,
+        decrease=progress.decrease + fall,
+        noise=noise.faded(progress.noise, search, value, slope),
+        idle_steps=jnp.where(idle, progress.idle_steps + 1, 0),
+        least_grad=jnp.where(headway, grad_norm, jnp.minimum(progress.least_grad, grad_norm)),
+        may_restart=progress.may_restart | headway,
+    )
+
+
+def is_idle(progress: Progress, limits: Limits) -> Array:
+    """Where a check follows, ending early costs little. Else long solves, which converge slowly, may idle for longer."""
+    return progress.idle_steps >= (3 if limits.is_default else 10 + progress.steps // 8)
+
+
+def is_flat(progress: Progress, search: Search, eps: float) -> Array:
+    """Whether the relative gradient Σ|gᵢxᵢ|/|f| is tiny (Dennis & Schnabel), or f is zero within the rounding of x."""
+    value = search.line.value
+    zero = (value >= 0) & (value <= 30 * eps * search.sensitivity + vanishing(progress, eps))
+    return zero | (search.sensitivity <= 0.1 * eps ** (1 / 3) * typical_fall(progress, value))
+
+
+def failure(progress: Progress, blocked: Array, eps: float) -> Array:
+    """Names a failure. A gradient that never became small points to a kink, or is wrong."""
+    steep = progress.grad_norm > eps ** (1 / 3) * progress.largest_grad
+    return first_that_holds((blocked, Status.NON_FINITE), (steep, Status.LINE_SEARCH_FAILED), (True, Status.STALLED))
+
+
+def short_of_tolerance(progress: Progress, search: Search, eps: float) -> Array:
+    """The status of a descent that is spent before it meets the caller's tolerance."""
+    failed = failure(progress, search.blocked, eps)
+    at_rounding = (failed == int(Status.STALLED)) & (search.reach <= eps**0.5)
+    flat = ~search.blocked & is_flat(progress, search, eps)
+    return jnp.where(flat | at_rounding, jnp.int32(Status.PRECISION_LIMIT), failed)
+
+
+def tolerance_cases(
+    limits: Limits, search: Search, value: Array, x_norm: Array, grad_norm: Array, accepted: Array
+) -> list[tuple[Array, Status]]:
     """The caller's tests. Only a step that its search accepted can meet ftol or xtol."""
-    cases, old_value = [], search.line.value
+    if limits.is_default:
+        return []
+    cases = [(grad_norm <= (0 if limits.gtol is None else limits.gtol), Status.CONVERGED)]
     if limits.ftol is not None:
-        size = jnp.maximum(jnp.maximum(abs(trial.value), abs(old_value)), 1)
-        cases.append((accepted & (abs(trial.value - old_value) < limits.ftol * size), Status.FTOL_REACHED))
+        size = jnp.maximum(jnp.maximum(abs(value), abs(search.line.value)), 1)
+        cases.append((accepted & (abs(value - search.line.value) < limits.ftol * size), Status.FTOL_REACHED))
     if limits.xtol is not None:
-        short = search.step * search.length < limits.xtol * jnp.maximum(trial.x_norm, 1)
+        short = search.step * search.length < limits.xtol * jnp.maximum(x_norm, 1)
         cases.append((accepted & short, Status.XTOL_REACHED))
     return cases
+
+
+def budget_cases(limits: Limits, progress: Progress) -> list[tuple[Array, Status]]:
+    return [
+        (progress.nit >= limits.maxiter, Status.MAX_ITERATIONS),
+        (progress.nfev >= limits.maxfev, Status.MAX_EVALUATIONS),
+    ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays import vectors
+from jaxqn.arrays import jaxprs, vectors
 from jaxqn.arrays.vectors import Vector
 from jaxqn.debugging import users_work
 from jaxqn.problem.layout import Layout
@@ -194,6 +194,35 @@ class Objective:
             return jax.linearize(gradient, x)[1]
         pullback = jax.vjp(gradient, x)[1]  # the Hessian is symmetric, and this also passes a custom_vjp
         return lambda v: pullback(v)[0]
+
+    def product(self, x: Vector, params: Sequence[Array]) -> Callable[[Vector, Vector], Vector] | None:
+        """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
+        # Each call of a function with effects must count as an evaluation. The second derivative of an
+        # adaptive loop is slow to compile, and misses how the loop adapts.
+        if self.program.has_effects or (self.gradient != "forward" and "while" in self._primitives):
+            return None
+
+        def multiply(x: Vector, params: Sequence[Array], v: Vector) -> Vector:
+            if any(name.startswith("custom_vjp") for name in self._primitives):
+                return self.hessian(x, params)(v)
+            return jax.jvp(lambda x: self(x, params).grad, (x,), (v,))[1]
+
+        traced = jax.jit(multiply)
+        try:
+            traced.eval_shape(x, params, x)
+        except Exception:  # each missing rule has an error of its own
+            return None
+        return lambda x, v: traced(x, params, v)
+
+    @property
+    def has_own_rules(self) -> bool:
+        """Whether its derivatives rest on more than the rules of JAX's primitives."""
+        by_hand = any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in self._primitives)
+        return by_hand or self.gradient in ("returned", "separate")
+
+    @property
+    def _primitives(self) -> set[str]:
+        return jaxprs.primitives(self.program.jaxpr, hidden=True)
 
 
 def _explicit(aval: Any) -> Any:

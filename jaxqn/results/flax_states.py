@@ -26,6 +26,7 @@ def _register(flax: ModuleType) -> None:
         return {name: flax.to_state_dict(child) for name, child in children(node).items()}
 
     def from_dict(node: Any, saved: dict[str, Any]) -> Any:
+        saved = {"nhev": 0} | saved  # a result of an earlier release has none
         restored = {name: flax.from_state_dict(child, saved[name], name) for name, child in children(node).items()}
         return dataclasses.replace(node, **restored)
 

@@ -28,9 +28,10 @@ class Result:
         x: The best accepted point, like `x0`.
         fun, jac, aux: f, its gradient (as from `jax.grad`; None for fixed leaves) and aux at x.
             With `l1`, f includes the penalty and jac is the shortest subgradient.
-        success: Whether x is stationary, or met a tolerance that the caller set.
+        success: Whether x passed the check for a minimum, or met a tolerance that the caller set.
         status: Why the solve ended; compare with `Status`.
         nit, nfev: The iterations, and the evaluations of f with its gradient, of this call.
+        nhev: The products with the true Hessian that checked the answer. `nfev` does not count them.
         state: Pass it as `state=` to go on.
         trace: The record of every iteration, with `trace=True`.
         residuals: From `least_squares`, the residuals at x.
@@ -49,6 +50,7 @@ class Result:
     trace: Trace | None
     residuals: PyTree = None
     covariance: Covariance | None = None
+    nhev: Array | int = 0  # the default is for results that were pickled without it
 
     @property
     def hess_inv(self) -> InverseHessian:

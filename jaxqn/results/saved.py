@@ -5,6 +5,7 @@ names no longer say what a field holds: `_SLOTS` does. The versions:
 
 1. The first.
 2. The scalars belong to the unit-free stopping rule. In float32, `bfgs` holds a factor of H.
+3. The verdict comes from the check, so fewer scalars are left. The other slots hold zeros.
 """
 
 import zlib
@@ -18,11 +19,11 @@ from jaxqn.arrays.vectors import Vector, project, select
 from jaxqn.curvature.dense.factored import FactoredForm
 from jaxqn.curvature.dense.form import DenseState
 from jaxqn.curvature.method import Curvature, Method, storage_name
-from jaxqn.iteration import loop, progress
+from jaxqn.iteration import carry, progress
 from jaxqn.problem.objective import Point
 from jaxqn.problem.skeleton import is_traced
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # These two hold the same H, so a state of one opens as the other.
 WHOLE, FACTORED = "InverseForm", "FactoredForm"
 
@@ -37,16 +38,16 @@ class Monitor(NamedTuple):
     steps: Array
     calm: Array
     calm_grad: Array
-    idle: Array  # twice `idle_steps`, plus `may_resize`
+    idle: Array
     may_blame: Array
-    retrying: Array  # the low bit of the phase
-    in_valley: Array  # its high bit
+    retrying: Array
+    in_valley: Array
 
 
 class Progress(NamedTuple):
     monitor: Monitor
     grad_norm: Array
-    x_norm: Array  # `window_decrease`
+    x_norm: Array
     status: Array
     nit: Array
     nfev: Array
@@ -56,15 +57,15 @@ class Core(NamedTuple):
     point: Point
     best: Point | None
     direction: Vector
-    bend: Array  # `last_window_decrease`
+    bend: Array
     curvature: Curvature
     progress: Progress
 
 
 _SLOTS = {
-    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "longest_step", "least_grad": "least_grad",
-    "noise": "noise", "horizon": "horizon", "steps": "steps", "calm": "negligible_steps",
-    "calm_grad": "first_negligible_grad", "may_blame": "may_restart",
+    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "leg_decrease", "least_grad": "least_grad",
+    "noise": "noise", "horizon": "horizon", "steps": "steps", "idle": "idle_steps", "may_blame": "may_restart",
+    "retrying": "spent",
 }  # fmt: skip
 
 
@@ -77,13 +78,12 @@ def stamp(method: Method) -> tuple[Array, Array]:
     return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(storage_name(method)))
 
 
-def write(core: loop.Core) -> Core:
-    now = core.progress
+def write(core: carry.Core) -> Core:
+    now, zero = core.progress, jnp.zeros_like(core.point.value)
     slots = {slot: getattr(now, name) for slot, name in _SLOTS.items()}
-    idle = 2 * now.idle_steps + jnp.int32(now.may_resize)
-    monitor = Monitor(**slots, idle=idle, retrying=(now.phase & 1) == 1, in_valley=now.phase >= 2)
-    scalars = Progress(monitor, now.grad_norm, now.window_decrease, now.status, now.nit, now.nfev)
-    return Core(core.point, core.best, core.direction, now.last_window_decrease, core.curvature, scalars)
+    monitor = Monitor(**slots, calm=jnp.zeros_like(now.nit), calm_grad=zero, in_valley=jnp.zeros_like(now.spent))
+    scalars = Progress(monitor, now.grad_norm, zero, now.status, now.nit, now.nfev)
+    return Core(core.point, core.best, core.direction, zero, core.curvature, scalars)
 
 
 class Saved(NamedTuple):
@@ -93,24 +93,26 @@ class Saved(NamedTuple):
     storage: Array
     core: Core
 
-    def read(self, method: Method) -> loop.Core:
+    def read(self, method: Method) -> carry.Core:
         """Returns the core as today's loop and this method use it."""
         core, scalars, monitor = self.core, self.core.progress, self.core.progress.monitor
         now = progress.Progress(
             **{name: getattr(monitor, slot) for slot, name in _SLOTS.items()},
-            status=scalars.status, nit=scalars.nit, nfev=scalars.nfev, grad_norm=scalars.grad_norm,
-            phase=jnp.int32(monitor.retrying) + 2 * jnp.int32(monitor.in_valley),
-            idle_steps=monitor.idle // 2, may_resize=(monitor.idle & 1) == 1,
-            window_decrease=scalars.x_norm, last_window_decrease=core.bend,
+            status=scalars.status, nit=scalars.nit, nfev=scalars.nfev, nhev=jnp.zeros_like(scalars.nfev),
+            grad_norm=scalars.grad_norm,
         )  # fmt: skip
-        # Version 1 kept the largest |f|, and counted steps by other rules.
+        # Version 1 kept the largest |f|. Version 2 kept its phase in two flags, and but for the first
+        # phase its direction was not the model's. Both counted steps by other rules.
+        decrease = jnp.where(self.version == 1, jnp.maximum(now.decrease - abs(core.point.value), 0), now.decrease)
         migrated = now.forgetting()._replace(
-            decrease=jnp.maximum(monitor.value_scale - abs(core.point.value), 0),
+            spent=(self.version == 2) & (monitor.retrying | monitor.in_valley),
+            decrease=decrease,
+            leg_decrease=decrease,
             grad_norm=now.grad_norm,
             largest_grad=now.largest_grad,
         )
-        now = select(self.version == 1, migrated, now)
-        return loop.Core(core.point, core.best, core.direction, self.curvature(method), now)
+        now = select(self.version < 3, migrated, now)
+        return carry.Core(core.point, core.best, core.direction, self.curvature(method), now)
 
     def differs_from(self, method: Method) -> Any:
         """Whether H is whole where the method wants a factor, or the reverse. False if that is known."""

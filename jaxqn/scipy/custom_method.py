@@ -81,14 +81,18 @@ def method(
     path, nit = [solve.start], 0
     with _mapper(None if callable(jac) else workers) as map_points:
         evaluate = Evaluator(fun, jac, args, Differences(lower, upper, *steps), map_points)
-        for core in solve.evaluations(evaluate):
+
+        def spare() -> int:
+            return (checked.maxfev - evaluate.nfev) // evaluate.calls_per_point
+
+        for core in solve.evaluations(evaluate, spare):
             status = Status(int(core.progress.status))
             if int(core.progress.nit) > nit:
                 x, nit = np.array(core.point.x), nit + 1
                 path += [x.copy()] * return_all
                 if callback is not None and _stops(callback, OptimizeResult(x=x, fun=float(core.point.aux[0]))):
                     status = Status.STOPPED
-            if status == Status.RUNNING and evaluate.nfev + evaluate.calls_per_point > checked.maxfev:
+            if status == Status.RUNNING and spare() < 1 and not core.progress.spent:
                 status = Status.MAX_EVALUATIONS
             if status != Status.RUNNING:
                 break

@@ -34,6 +34,9 @@ class CholeskyForm(DenseForm):
     def from_inverse(self, inverse: Array) -> Array:
         return jnp.linalg.cholesky(jnp.linalg.inv(inverse), upper=True)
 
+    def variances(self, matrix: Array) -> Array:
+        return 1 / jnp.sum(matrix**2, 0)
+
     def apply(self, matrix: Array, v: Array, update: Update) -> Array:
         return _solve(matrix, _solve_transposed(matrix, v))
 

@@ -33,6 +33,9 @@ class ConjugateForm(DenseForm):
     def from_inverse(self, inverse: Array) -> Factor:
         return Factor(jnp.linalg.cholesky(inverse, upper=True), jnp.full((), jnp.inf, inverse.dtype))
 
+    def variances(self, matrix: Factor) -> Array:
+        return jnp.sum(matrix.columns**2, 0)
+
     def apply(self, matrix: Factor, v: Array, update: Update) -> Array:
         return combine(project(matrix.columns, v), matrix.columns)
 

@@ -32,8 +32,14 @@ class FactoredForm(DenseForm):
         values, axes = jnp.linalg.eigh(inverse / scale[:, None] / scale[None, :])
         return jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps))[:, None] * axes.T * scale[None, :]
 
+    def from_factor(self, factor: Array) -> Array:
+        return factor
+
     def to_inverse(self, matrix: Array) -> Array:
         return matmul(matrix.T, matrix)
+
+    def variances(self, matrix: Array) -> Array:
+        return jnp.sum(matrix**2, 0)
 
     def apply(self, matrix: Array, v: Array, update: Update) -> Array:
         return combine(project(matrix, v), matrix)

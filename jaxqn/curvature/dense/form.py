@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import PyTree, select
+from jaxqn.arrays.vectors import PyTree, matmul, select
 from jaxqn.curvature.dense.updates import BFGSUpdate, Update
 from jaxqn.curvature.step import Request, Step
 
@@ -31,6 +31,14 @@ class DenseForm:
 
     def from_inverse(self, inverse: Array) -> PyTree:
         """Stores H = inverse."""
+        raise NotImplementedError
+
+    def from_factor(self, factor: Array) -> PyTree:
+        """Stores H = factorᵀ·factor."""
+        return self.from_inverse(matmul(factor.T, factor))
+
+    def variances(self, matrix: PyTree) -> Array:
+        """Roughly the diagonal of H."""
         raise NotImplementedError
 
     def apply(self, matrix: PyTree, v: Array, update: Update) -> Array:

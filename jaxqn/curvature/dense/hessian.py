@@ -25,6 +25,9 @@ class HessianForm(DenseForm):
     def from_inverse(self, inverse: Array) -> Array:
         return jnp.linalg.inv(inverse)
 
+    def variances(self, matrix: Array) -> Array:
+        return 1 / jnp.diagonal(matrix)
+
     def apply(self, matrix: Array, v: Array, update: Update) -> Array:
         return solve(matrix, v, assume_a="pos" if update.keeps_definite else "gen")
 

@@ -24,6 +24,9 @@ class InverseForm(DenseForm):
     def from_inverse(self, inverse: Array) -> Array:
         return inverse
 
+    def variances(self, matrix: Array) -> Array:
+        return jnp.diagonal(matrix)
+
     def apply(self, matrix: Array, v: Array, update: Update) -> Array:
         return symmetric_product(matrix, v)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.vectors import all_finite, select
 from jaxqn.checks import check_integer, check_part
 from jaxqn.curvature.dense import inverse
 from jaxqn.curvature.dense.factored import FactoredForm
@@ -104,8 +105,21 @@ class BFGS(Method):
         diagonal = request.scale * jnp.ones_like(step.s)
         diagonal = initial(diagonal) if initial.operator is None else diagonal
         matrix, kept, h_grad = self.form.advance(state, step, request, diagonal, self.update, scale)
-        updates = jnp.where(request.restart, jnp.int32(request.keep_scale), state.updates + jnp.int32(request.learn))
+        updates = jnp.where(request.restart, 0, state.updates + jnp.int32(request.learn))
         return DenseState(matrix, kept, updates), -h_grad
+
+    def _variances(self, state: DenseState, like: Array, initial: Initial) -> Array:
+        return abs(self.form.variances(state.matrix))
+
+    def _adopt(
+        self, state: DenseState, variances: Array, factor: Array | None, wanted: Array, initial: Initial
+    ) -> DenseState:
+        matrix = self.form.from_diagonal(variances)
+        if factor is not None:
+            whole = self.form.from_factor(factor)
+            matrix = select(all_finite(whole), whole, matrix)
+        # A measured factor has the right scale, which the next update must not replace.
+        return select(wanted, DenseState(matrix, state.h_grad, jnp.int32(factor is not None)), state)
 
     def _apply(self, state: DenseState, v: Array, initial: Initial) -> Array:
         return self.form.apply(state.matrix, v, self.update)

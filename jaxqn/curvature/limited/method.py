@@ -107,8 +107,7 @@ class LBFGS(Method):
         store, keep = request.learn, None
         if self._policies:
             state, store, keep = self._make_room(state, step, request.learn)
-        rescale = store if request.keep_scale is False else store & ~request.keep_scale
-        scale = where(request.restart, request.scale, self._rescaled(state, step, rescale, initial))
+        scale = where(request.restart, request.scale, self._rescaled(state, step, store, initial))
         conjugate = vectors.size(step.s) <= _CONJUGATE_UP_TO if self.conjugate is None else self.conjugate
         pair = conjugated(step, state.ring) if conjugate else Pair(step.s, step.y, step.sy, None)
         ring = state.ring.append(*pair[:3], store)
@@ -146,6 +145,18 @@ class LBFGS(Method):
             return new if initial.diagonal is None else where(store, new / initial.diagonal, state.scale)
         factor = usable_factor(self.scaling.factor(step.sbs / step.sy, h, state.ring.stored == 0))
         return state.scale * jnp.where(store, factor, 1)
+
+    def _variances(self, state: LimitedState, like: Vector, initial: Initial) -> Vector:
+        return abs(state.scale * initial(vectors.full_like(like, 1)))
+
+    def _adopt(
+        self, state: LimitedState, variances: Vector, factor: Array | None, wanted: Array, initial: Initial
+    ) -> LimitedState | None:
+        if not self._learns_diagonal(initial):
+            return None
+        scale = where(wanted, variances if initial.diagonal is None else variances / initial.diagonal, state.scale)
+        ring = state.ring.keep_newest(jnp.where(wanted, 0, self.memory))
+        return state._replace(ring=ring, scale=scale, pairs=jnp.where(wanted, 0, state.pairs))
 
     def _apply(self, state: LimitedState, v: Vector, initial: Initial) -> Vector:
         return self.form.apply(state.products, state.ring, v, lambda u: state.scale * initial(u))

@@ -1,0 +1,179 @@
+"""Curvature proposes, and f decides: the search for a visibly lower point along a few lines.
+
+The first lines are shifts of x by a few units in the last place, which show the noise in f. Then comes Newton's step,
+and then single directions, each to both sides. A line is skipped once its promise is lost in the noise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.vectors import Rows, Vector, dot, row, select, total, where
+from jaxqn.check.products import Tally
+from jaxqn.check.site import Oracle, Site, signs
+from jaxqn.problem.objective import Point
+
+_NEWTON = _SHIFTS = 3
+_MOST_TRIALS = 24  # on one line
+
+
+class Lines(NamedTuple):
+    """An entry for each direction."""
+
+    length: Array  # of the first trial; its sign leads downhill
+    promise: Array  # the most that f may fall, downhill and the other way
+    explores: Array  # a quadratic says nothing here, as on a plateau, so only f can end the search
+    unexplained: Array  # the fall that the slope promises along a null direction
+
+
+class Survey(NamedTuple):
+    """What the curvature at x proposes."""
+
+    newton: Vector
+    fall: Array  # along it, by the quadratic
+    directions: Rows
+    lines: Lines
+    indefinite: Array
+    variances: Vector  # these two are for the model to go on with
+    factor: Array | None
+    tally: Tally
+
+
+def side_lines(site: Site, slopes: Array, curvatures: Array, reach: Array, indefinite: Array) -> Lines:
+    """Lines along directions of curvature 1, −1 or 0. At `reach`, they have changed x by its own size."""
+    exists, null, concave = (reach > 0) & (reach < jnp.inf), curvatures == 0, curvatures < 0
+    linear, visible = abs(slopes) * reach, jnp.maximum(jnp.sqrt(8 * site.level), site.eps**0.5 * reach)
+    length = jnp.where(null, reach, jnp.maximum(abs(slopes), jnp.where(concave, jnp.minimum(visible, reach), 0)))
+    downhill = jnp.where(curvatures > 0, 0.5 * slopes**2, linear + jnp.where(concave, 0.5 * reach**2, 0))
+    uphill = jnp.where(concave, 0.5 * reach**2 - linear, 0)
+    explores = exists & ((concave & indefinite) | (null & (slopes == 0)))
+    promise = jnp.where(explores[:, None], jnp.inf, jnp.stack([downhill, uphill], 1))
+    return Lines(
+        length=jnp.where(slopes > 0, -length, length),
+        promise=jnp.where(exists[:, None] & ~jnp.isnan(promise), promise, 0),
+        explores=explores,
+        unexplained=jnp.where(exists & null, linear, 0),
+    )
+
+
+class _Bracket(NamedTuple):
+    """On the current line."""
+
+    step: Array
+    short: Array  # f is not higher here, and does not rise
+    short_slope: Array
+    long: Array
+    trials: Array
+
+    @classmethod
+    def start(cls, zero: Array) -> "_Bracket":
+        return cls(zero + 1, zero, zero, zero + jnp.inf, jnp.int32(0))
+
+
+class Outcome(NamedTuple):
+    point: Point  # a lower one, or the end of Newton's step, or else x itself
+    step: Array  # that led there; 0 for x itself
+    lower: Array
+    noise: Array
+    blocked: Array  # f or its gradient is not finite right beside x
+    tally: Tally
+    left: Array  # the lines
+    bracket: _Bracket
+
+
+def search(oracle: Oracle, site: Site, survey: Survey) -> Outcome:
+    def goes_on(now: Outcome) -> Array:
+        return site.due & now.left.any() & ~now.lower & ~now.tally.cut_short
+
+    def one_trial(now: Outcome) -> Outcome:
+        trial = oracle.evaluate(oracle.pure(_trial)(site, survey, now))
+        return oracle.pure(_take_in)(site, survey, now, trial)
+
+    return oracle.repeat(goes_on, one_trial, oracle.pure(_start)(site, survey))
+
+
+def _promises(survey: Survey) -> Array:
+    """Newton's step is always tried, because it doubles the digits of x."""
+    return jnp.concatenate([jnp.full(_NEWTON + 1, jnp.inf, survey.fall.dtype), survey.lines.promise.ravel()])
+
+
+def _start(site: Site, survey: Survey) -> Outcome:
+    doubtful = jnp.maximum(survey.fall, survey.lines.promise.max()) > site.level
+    left = _promises(survey) > site.level
+    index = jnp.arange(len(left))
+    left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (survey.fall > 0))
+    zero, no = jnp.zeros_like(site.slack), jnp.array(False)
+    # Without evaluations to spare, x may do without its last digits, but not without its verdict.
+    spare = survey.tally.nfev < site.budget
+    tally = survey.tally._replace(cut_short=survey.tally.cut_short | (doubtful & ~spare))
+    return Outcome(site.point, zero, no, zero, no, tally, left & spare, _Bracket.start(zero))
+
+
+def _line(site: Site, survey: Survey, now: Outcome) -> tuple[Array, Vector, Array]:
+    """The number of the current line, its direction, and whether it explores."""
+    number, x = jnp.argmax(now.left).astype(jnp.int32), site.point.x
+    side = jnp.maximum(number - _NEWTON - 1, 0)
+    length, explores = row(survey.lines.length, side // 2), row(survey.lines.explores, side // 2)
+    single = jnp.where(side % 2 == 0, length, -length) * row(survey.directions, side // 2)
+    shift = site.on_free(4 * site.eps * x * signs(x, number))
+    direction = where(number < _SHIFTS, shift, where(number == _NEWTON, survey.newton, single))
+    return number, direction, explores & (number > _NEWTON)
+
+
+def _trial(site: Site, survey: Survey, now: Outcome) -> Vector:
+    return site.region.move(site.point.x, now.bracket.step * _line(site, survey, now)[1])
+
+
+def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
+    (number, direction, explores), bracket, origin = _line(site, survey, now), now.bracket, site.point
+    start, slope = dot(site.grad, direction), dot(site.region.along_path(trial), direction)
+    finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
+    change = jnp.where(finite, trial.value - origin.value, jnp.inf)
+
+    # Where the slopes of a short Newton step behave and f does not, f is noisy, as from an adaptive solver.
+    shifts, newton = number < _SHIFTS, (number == _NEWTON) & (bracket.trials == 0)
+    miss = abs(change - 0.5 * (start + slope))
+    short = total(abs(site.grad * direction)) <= 1e-2 * total(abs(site.grad * origin.x))
+    noisy = newton & ((short & (abs(slope) <= -0.1 * start) & (miss > -0.25 * start)) | (change == 0))
+    noise = jnp.where(shifts, abs(change), jnp.where(noisy, jnp.maximum(miss, -start), 0))
+    noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
+    level = site.level + 2 * noise
+
+    # A fall that nothing predicted, before any noise was measured, is noise.
+    expected = (number > _NEWTON) | ((number == _NEWTON) & (survey.fall > level))
+    lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
+    polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | (change < 0))
+    bracket, done = _narrowed(bracket, start, slope, change, level, explores)
+    done |= shifts | ~expected
+
+    tally = now.tally._replace(nfev=now.tally.nfev + 1)
+    left = now.left & ~(done & (jnp.arange(len(now.left)) == number)) & (_promises(survey) > level)
+    return Outcome(
+        point=select(lower | polishes, trial, now.point),
+        step=jnp.where(lower | polishes, now.bracket.step, now.step),
+        lower=lower,
+        noise=noise,
+        blocked=now.blocked | (done & expected & ~explores & ~finite & (bracket.short == 0)),
+        tally=tally._replace(cut_short=left.any() & ~lower & (tally.nfev >= site.budget)),
+        left=left,
+        bracket=select(done | ~row(left, number), _Bracket.start(jnp.zeros_like(level)), bracket),
+    )
+
+
+def _narrowed(
+    bracket: _Bracket, start: Array, slope: Array, change: Array, level: Array, explores: Array
+) -> tuple[_Bracket, Array]:
+    """The bracket after a trial with no visible fall, and whether none can be left in it."""
+    step, trials, higher = bracket.step, bracket.trials + 1, change > level
+    falls = ~higher & (slope <= 0)
+    steepens = (slope < 0) & (slope <= 0.9 * jnp.where(bracket.short > 0, bracket.short_slope, start))
+    short, long = jnp.where(falls, step, bracket.short), jnp.where(falls, bracket.long, step)
+    short_slope = jnp.where(falls, slope, jnp.where(short > 0, bracket.short_slope, start))
+
+    share = jnp.clip(jnp.nan_to_num(-0.5 * start * step / (change - start * step), nan=0.1), 0.1, 0.5)
+    inside = jnp.where(short > 0, jnp.sqrt(short) * jnp.sqrt(long), share * long)
+    onward = 4 * trials.astype(step.dtype) * step
+    exhausted = (long < 1.5 * short) | ((-short_slope * (long - short) <= level) & ~(explores & (falls | higher)))
+    done = jnp.where(long < jnp.inf, exhausted, ~steepens) | (trials >= _MOST_TRIALS)
+    return _Bracket(jnp.where(long < jnp.inf, inside, onward), short, short_slope, long, trials), done

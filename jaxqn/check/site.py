@@ -1,0 +1,116 @@
+"""What the check is given: a point, and a way to ask about f around it."""
+
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.vectors import PyTree, Vector, blockwise, full_like, total, where
+from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
+
+
+class Region(Protocol):
+    """Where x may go. `iteration.box_step.Box` describes these."""
+
+    def projected(self, point: Point) -> Vector: ...
+    def along_path(self, point: Point) -> Vector: ...
+    def usable(self, point: Point) -> Vector: ...
+    def move(self, x: Vector, step: Vector) -> Vector: ...
+    def room(self, point: Point) -> tuple[Vector, Vector] | None: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Site:
+    """The point in doubt."""
+
+    point: Point
+    region: Region
+    slack: Array  # a change in f that the caller does not care about
+    earned: Array  # the evaluations that the solve has made
+    budget: Array  # and those that it has left
+    due: Array  # false for a member of a batch that needs no check
+    layout: Layout = field(metadata={"static": True})
+    eps: float = field(metadata={"static": True})
+
+    @property
+    def grad(self) -> Vector:
+        return self.region.projected(self.point)
+
+    @property
+    def free(self) -> Vector:
+        room = self.region.room(self.point)
+        return full_like(self.point.x, 1, bool) if room is None else blockwise(jnp.less, *room)
+
+    def on_free(self, v: Vector) -> Vector:
+        return v if self.region.room(self.point) is None else where(self.free, v, 0)
+
+    def level_at(self, point: Point) -> Array:
+        """The least change in f that means anything, before any noise is measured."""
+        sensitivity = total(abs(self.region.projected(point) * point.x))
+        return self.eps * (32 * abs(point.value) + 4 * sensitivity) + self.slack
+
+    @property
+    def level(self) -> Array:
+        return self.level_at(self.point)
+
+    def flat(self, v: Vector) -> Array:
+        return self.layout.flattened().convert(v, self.layout)
+
+    def unflat(self, v: Array) -> Vector:
+        return self.layout.convert(v, self.layout.flattened())
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """The objective, as one that JAX has traced."""
+
+    evaluate: Callable[[Vector], Point]
+    product: Callable[[Vector, Vector], Vector] | None = None  # of the Hessian at x with v, by autodiff
+    by_hand: bool = False  # that product rests on rules that someone wrote, and may be wrong
+
+    def repeat(self, goes_on: Callable[[PyTree], Array], body: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
+        """A loop whose body may ask about f."""
+        like = jax.tree.leaves(start)
+        return lax.while_loop(goes_on, lambda carry: vary_like(body(carry), like), vary_like(start, like))
+
+    def pure(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+        """`function(*statics, ...)`, which asks nothing about f."""
+        return functools.partial(function, *statics)
+
+
+class HostOracle(Oracle):
+    """An objective that takes only numbers. The loops run in Python, and all between evaluations is compiled."""
+
+    def repeat(self, goes_on: Callable[[PyTree], Array], body: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
+        while goes_on(start):
+            start = body(start)
+        return start
+
+    def pure(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+        return _compiled(function, statics)
+
+
+@functools.lru_cache(256)
+def _compiled(function: Callable[..., Any], statics: tuple[Hashable, ...]) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, *statics))
+
+
+def signs(like: Vector, seed: Array | int) -> Vector:
+    """±1 for each variable, with no pattern that a problem could share. It compiles faster than `jax.random`."""
+    leaves, treedef = jax.tree.flatten(like)
+
+    def block(number: int, leaf: Array) -> Array:
+        bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
+        bits += jnp.uint32(0x9E3779B9) * jnp.asarray(1 + seed + 101 * number).astype(jnp.uint32)
+        for _ in range(2):
+            bits = (bits ^ (bits >> 16)) * jnp.uint32(0x45D9F3B)
+        return jnp.where(bits >> 31 == 0, jnp.ones_like(leaf), -1)
+
+    return treedef.unflatten([block(*both) for both in enumerate(leaves)])
