@@ -54,10 +54,6 @@ def variables(atoms: Iterable[Any]) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]
 
 
-def read_by(eqns: Iterable[Any]) -> list[Var]:
-    return [var for eqn in eqns for var in variables(eqn.invars)]
-
-
 def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
     """Drops the operations that no output depends on."""
     wanted, kept = set(variables(outputs)), []
@@ -66,19 +62,6 @@ def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
             wanted.update(variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
-
-
-def split_constants(eqns: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """Returns the operations that make scalars from literals alone, and the rest."""
-    constants, rest = [], []
-    known: set[Var] = set()
-    for eqn in eqns:
-        if known.issuperset(variables(eqn.invars)) and not any(var.aval.shape for var in eqn.outvars):
-            known.update(eqn.outvars)
-            constants.append(eqn)
-        else:
-            rest.append(eqn)
-    return constants, rest
 
 
 def primitives(jaxpr: Any, hidden: bool = False) -> set[str]:

@@ -28,9 +28,13 @@ def project(block: Array, v: Array) -> Array:
     tile = _FOLD, _VECTOR_BYTES // v.dtype.itemsize
     whole = v.size - v.size % math.prod(tile)
     terms = block[:, :whole].reshape(len(block), -1, *tile) * v[:whole].reshape(1, -1, *tile)
-    # XLA would hand a sum that it recognizes to a library, which is twice as slow here.
-    sums = lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - (-b), (2,))
-    return sums.sum((1, 2)) + jnp.sum(block[:, whole:] * v[None, whole:], 1)
+    rest = jnp.pad(block[:, whole:] * v[None, whole:], ((0, 0), (0, whole + math.prod(tile) - v.size)))
+    return _sum(terms, 2).sum((1, 2)) + _sum(rest.reshape(len(block), *tile), 1).sum(1)
+
+
+def _sum(terms: Array, axis: int) -> Array:
+    """XLA would hand a sum that it recognizes to a library, which is twice as slow here."""
+    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
 
 
 def combine(weights: Array, block: Array) -> Array:

@@ -156,18 +156,23 @@ def counted_loop(count: Array, most: int, body: Callable[..., PyTree], start: Py
 
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
     """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
+    blocks, treedef = jax.tree.flatten(rows)
+    entries = treedef.flatten_up_to(v)
+    large = [i for i, block in enumerate(blocks) if block.size > _SMALL_PRODUCT]
 
-    def write(block: Array, new: Array) -> Array:
-        if block.size <= _SMALL_PRODUCT:  # under vmap a select is far cheaper than a scatter
-            chosen = (jnp.arange(len(block), dtype=jnp.result_type(index)) == index) & enabled
-            return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
+    def overwrite(_: Array, blocks: list[Array], entries: list[Array], index: Array) -> list[Array]:
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+        return list(map(write, blocks, entries))
 
-        def overwrite(_: Array, block: Array, new: Array, index: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(block, new, index, 0, allow_negative_indices=False)
+    def selected(block: Array, new: Array) -> Array:  # under vmap this is far cheaper than a scatter
+        chosen = (jnp.arange(len(block), dtype=jnp.result_type(index)) == index) & enabled
+        return jnp.where(chosen.reshape((-1,) + (1,) * new.ndim), new[None], block)
 
-        return counted_loop(jnp.int32(enabled), 1, overwrite, block, new, index)
-
-    return jax.tree.map(write, rows, v)
+    operands = [blocks[i] for i in large], [entries[i] for i in large], index
+    written = iter(counted_loop(jnp.int32(enabled), 1, overwrite, *operands) if large else ())
+    return treedef.unflatten(
+        [next(written) if i in large else selected(block, entries[i]) for i, block in enumerate(blocks)]
+    )
 
 
 def changed_if(enabled: Array, change: Callable[..., Array], matrix: Array, *operands: PyTree) -> Array:

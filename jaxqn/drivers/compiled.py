@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxqn.arrays import packed
 from jaxqn.arrays.kernels import JOINS_BY_ITSELF, fits_kernel, is_one_kernel, on_one_device
 from jaxqn.arrays.manual_axes import varying_axes
 from jaxqn.arrays.old_xla import as_one_kernel
@@ -58,9 +59,9 @@ def _is_one_kernel(plan: Plan, inputs: Inputs) -> bool:
 
 def _descend_on_one_device(plan: Plan, inputs: Inputs, carry: Carry) -> Carry:
     plain = jax.jit(plan.descend)
-    if not JOINS_BY_ITSELF and is_one_kernel(plain, inputs, carry):
+    if is_one_kernel(plain, inputs, carry):
         return as_one_kernel(plain)(inputs, carry)
-    return plan.descend(inputs, carry, call=in_stages)
+    return packed.while_loop(lambda carry: carry.descending, functools.partial(plan.trip, inputs, call=in_stages), carry)
 
 
 def _with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, Inputs, int], PyTree]) -> Solve:
@@ -81,10 +82,10 @@ def _in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree
     # Storing a member's scalars one by one would take two thirds as long as a tiny solve.
     table = _Table(jax.eval_shape(lambda: solve(_members(inputs, batched, jnp.uint32(0)))), batch_axes=0)
 
-    def packed(inputs: Inputs) -> list[Array]:
+    def tabled(inputs: Inputs) -> list[Array]:
         return table.pack(solve(inputs))
 
-    solve_one = _with_batch_rule(packed, lambda inputs, flags, count: _in_turn(packed, flags, count, inputs))
+    solve_one = _with_batch_rule(tabled, lambda inputs, flags, count: _in_turn(tabled, flags, count, inputs))
     members = jnp.arange(size, dtype=jnp.uint32)
     return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
 

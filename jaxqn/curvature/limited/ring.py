@@ -42,9 +42,7 @@ class Ring(NamedTuple):
         """Stores a pair, over the oldest if the ring is full."""
         memory, head = len(self.sy), self.head + jnp.int32(enabled)
         return Ring(
-            vectors.set_row(self.s, self.head, s, enabled),
-            vectors.set_row(self.y, self.head, y, enabled),
-            vectors.set_row(self.sy, self.head, sy, enabled),
+            *vectors.set_row((self.s, self.y, self.sy), self.head, (s, y, sy), enabled),
             jnp.where(head == memory, 0, head),
             jnp.minimum(self.stored + jnp.int32(enabled), memory),
         )
