@@ -20,8 +20,8 @@ from jaxqn.debugging import own_work
 from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers.plan import Inputs, Plan
 from jaxqn.iteration.box_step import Box
-from jaxqn.iteration.limits import Limits, read_limits
 from jaxqn.iteration.descent import Descent
+from jaxqn.iteration.limits import Limits, read_limits
 from jaxqn.line_search.base import LineSearch
 from jaxqn.problem.bounds import Bounds, read_bounds
 from jaxqn.problem.layout import Layout, describe

@@ -26,11 +26,15 @@ def while_loop(goes_on: Callable[[PyTree], Array], body: Callable[[PyTree], PyTr
         # Unlike a concatenation, these selections fuse with all the algebra that leads to them.
         block = jnp.zeros(len(places), word)
         for slot, place in enumerate(places):
-            block = lax.select(np.arange(len(places)) == slot, lax.broadcast(cast(own[place], word), block.shape), block)
+            block = lax.select(
+                np.arange(len(places)) == slot, lax.broadcast(cast(own[place], word), block.shape), block
+            )
         return block, [None if place in places else leaf for place, leaf in enumerate(own)]
 
     def unpack(packed: tuple[Array, list[Array | None]]) -> PyTree:
-        scalars = {place: cast(word, leaves[place].dtype) for place, word in zip(places, jnp.unstack(packed[0]), strict=True)}
+        scalars = {
+            place: cast(word, leaves[place].dtype) for place, word in zip(places, jnp.unstack(packed[0]), strict=True)
+        }
         return treedef.unflatten([scalars.get(place, leaf) for place, leaf in enumerate(packed[1])])
 
     return unpack(lax.while_loop(lambda now: goes_on(unpack(now)), lambda now: pack(body(unpack(now))), pack(start)))

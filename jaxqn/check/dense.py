@@ -30,7 +30,9 @@ def survey(oracle: Oracle, site: Site, variances: Vector) -> Survey:
     def one_product(now: _Round) -> _Round:
         tests = (now.tally.nhev == 0) & now.tally.exact & oracle.by_hand
         v, scale = oracle.pure(_next_vector)(site, now, tests)
-        return oracle.pure(_store)(site, now, tests, multiply(oracle, site, v, scale, jnp.ones_like(site.slack), now.tally))
+        return oracle.pure(_store)(
+            site, now, tests, multiply(oracle, site, v, scale, jnp.ones_like(site.slack), now.tally)
+        )
 
     def one_round(now: _Round) -> _Round:
         now = oracle.repeat(lambda now: now.left.any() & ~now.tally.cut_short, one_product, now)
@@ -63,7 +65,9 @@ def _store(site: Site, now: _Round, tests: Array, product: Product) -> _Round:
     index, rows = jnp.argmax(now.left), now.factor.rows
     rows = set_row(rows, index, jnp.where(_free(site), site.flat(product.of), row(rows, index)), ~tests)
     products = set_row(now.products, index, site.flat(product.value), ~tests)
-    return _Round(now.factor._replace(rows=rows), products, set_row(now.left, index, jnp.array(False), ~tests), product.tally)
+    return _Round(
+        now.factor._replace(rows=rows), products, set_row(now.left, index, jnp.array(False), ~tests), product.tally
+    )
 
 
 def _refined(site: Site, now: _Round) -> _Round:
@@ -99,7 +103,9 @@ def _lines(site: Site, factor: Factor, tally: Tally) -> Survey:
 def _greatest(values: Array, count: int) -> Array:
     """Their indices, in order. For so few this is cheaper than a sort."""
     index = jnp.arange(len(values))
-    ahead = (values[None, :] > values[:, None]) | ((values[None, :] == values[:, None]) & (index[None, :] < index[:, None]))
+    ahead = (values[None, :] > values[:, None]) | (
+        (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
+    )
     return jnp.argmax(ahead.sum(1)[None, :] == jnp.arange(count)[:, None], 1)
 
 

@@ -61,7 +61,9 @@ def _descend_on_one_device(plan: Plan, inputs: Inputs, carry: Carry) -> Carry:
     plain = jax.jit(plan.descend)
     if is_one_kernel(plain, inputs, carry):
         return as_one_kernel(plain)(inputs, carry)
-    return packed.while_loop(lambda carry: carry.descending, functools.partial(plan.trip, inputs, call=in_stages), carry)
+    return packed.while_loop(
+        lambda carry: carry.descending, functools.partial(plan.trip, inputs, call=in_stages), carry
+    )
 
 
 def _with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, Inputs, int], PyTree]) -> Solve:

@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxqn.arrays.kernels import on_one_device
 from jaxqn.arrays.stages import directly, in_stages
+from jaxqn.check.site import HostOracle
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work, users_work
-from jaxqn.iteration.box_step import Box
-from jaxqn.iteration.limits import Limits
 from jaxqn.iteration import loop
+from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Carry, Context, Core
 from jaxqn.iteration.descent import Descent
-from jaxqn.check.site import HostOracle
+from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.status import Status
 from jaxqn.problem.bounds import read_bounds
 from jaxqn.problem.layout import describe
@@ -89,7 +89,9 @@ class HostSolve:
             x = np.asarray(next_x)
             yield carry.core
 
-    def _judged(self, descent: Descent, carry: Carry, evaluate: Callable[[np.ndarray], Evaluation], spare: int) -> Carry:
+    def _judged(
+        self, descent: Descent, carry: Carry, evaluate: Callable[[np.ndarray], Evaluation], spare: int
+    ) -> Carry:
         x64, context = jax.config.jax_enable_x64, self._context  # type: ignore[attr-defined]
 
         def point_at(x: Array) -> Point:

@@ -11,15 +11,15 @@ from jax import Array, lax
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.stages import directly
 from jaxqn.arrays.vectors import Vector, select
+from jaxqn.check.site import Oracle
 from jaxqn.curvature.gauss_newton import GaussNewton
 from jaxqn.derivatives.errors import Root, from_hessian, from_jacobian
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
-from jaxqn.iteration.box_step import Box
-from jaxqn.iteration.limits import Limits
 from jaxqn.iteration import loop
+from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Carry, Context, Core
 from jaxqn.iteration.descent import Descent
-from jaxqn.check.site import Oracle
+from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.orthants import Orthants
 from jaxqn.iteration.status import Status, is_success
 from jaxqn.iteration.trace import Records

@@ -99,7 +99,9 @@ class Descent:
         progress = select(moved, stopping.after_step(progress, search, trial.value, slope, grad_norm, eps), progress)
         progress = progress._replace(
             grad_norm=jnp.where(taken, grad_norm, progress.grad_norm),
-            largest_grad=jnp.where(grad_norm < jnp.inf, jnp.maximum(progress.largest_grad, grad_norm), progress.largest_grad),
+            largest_grad=jnp.where(
+                grad_norm < jnp.inf, jnp.maximum(progress.largest_grad, grad_norm), progress.largest_grad
+            ),
         )
         point = select(taken, trial, core.point)
 

@@ -54,7 +54,9 @@ def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> S
     point, progress, limits = carry.core.point, carry.core.progress, context.limits
     # Where x runs off along an asymptote, or a large model creeps, some lower point can always be found.
     patience = 2 * stopping.CRAWL * stopping.typical_fall(progress, point.value)
-    slack = jnp.where(progress.steps >= leg_length(point.x), patience, 0) + 4 * stopping.vanishing(progress, descent.eps)
+    slack = jnp.where(progress.steps >= leg_length(point.x), patience, 0) + 4 * stopping.vanishing(
+        progress, descent.eps
+    )
     return Site(
         point=point,
         region=context,
@@ -99,5 +101,3 @@ def _after_check(descent: Descent, context: Context, carry: Carry, finding: verd
         opening=carry.opening | goes_on,
         afresh=carry.afresh | (goes_on & (not adopted)),
     )
-
-

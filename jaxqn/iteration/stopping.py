@@ -31,7 +31,9 @@ def negligible(progress: Progress, search: Search, eps: float) -> Array:
     return search.line.noise - rounding + hidden + vanishing(progress, eps)
 
 
-def after_step(progress: Progress, search: Search, value: Array, slope: Array, grad_norm: Array, eps: float) -> Progress:
+def after_step(
+    progress: Progress, search: Search, value: Array, slope: Array, grad_norm: Array, eps: float
+) -> Progress:
     line, step = search.line, search.step
     fall = jnp.maximum(-rise(line, line.value, line.slope, step, Trial(step, value, slope, search.trials)), 0)
     headway = abs(value - line.value) > line.noise
