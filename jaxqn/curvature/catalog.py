@@ -86,7 +86,7 @@ _METHODS: dict[str, Method] = {
     "sqn": LBFGS(8, TwoLoopForm(), scaling=FirstScaling(), conjugate=False, initial=1.0, line_search=_TWO_TRIALS),
     "scg": ConjugateGradient(8, line_search=_TWO_TRIALS),
     "cg": ConjugateGradient(line_search=_TWO_TRIALS),
-    "shanno": Shanno(line_search=MoreThuente(unit_first_step=True)),
+    "shanno": Shanno(),
     **{f"kolda{number}": _kolda(*policies) for number, policies in enumerate(_KOLDA)},
     "ldfp": _kolda(form=BroydenForm(0.0)),
     "ssbfgs": BFGS(scaling=RestrictedScaling(), line_search=MoreThuente()),

@@ -89,8 +89,10 @@ class Shanno(Method):
     """Shanno's (1978) method: two BFGS updates, by a restart pair and by the newest pair.
 
     The newest pair becomes the restart pair every n steps, and when successive gradients are
-    far from orthogonal (Powell's test).
+    far from orthogonal (Powell's test). That test presumes a nearly exact search, hence the two trials.
     """
+
+    line_search: LineSearch = field(default=MoreThuente(min_trials=2, unit_first_step=True), kw_only=True)
 
     def _init(self, x: Vector, initial: Initial) -> ShannoState:
         return ShannoState(Ring.empty(2, x), jnp.ones((), vectors.dtype(x)), jnp.int32(0))
