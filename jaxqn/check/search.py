@@ -148,7 +148,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     done |= shifts | ~expected
 
     tally = now.tally._replace(nfev=now.tally.nfev + 1)
-    left = now.left & ~(done & (jnp.arange(len(now.left)) == number)) & (_promises(survey) > level)
+    left = now.left & ~(done & (jnp.arange(len(now.left), dtype=jnp.int32) == number)) & (_promises(survey) > level)
     return Outcome(
         point=select(lower | polishes, trial, now.point),
         step=jnp.where(lower | polishes, now.bracket.step, now.step),
