@@ -244,15 +244,24 @@ def combine(weights: Array, rows: Rows) -> Vector:
 
 
 def over_units(linear: Callable[[Array], Array], like: Array) -> Array:
-    """Row i is `linear` of the unit vector i. A few go at a time, because each holds a copy of the intermediates."""
-    size = like.size
+    """Row i is `linear` of the unit vector i."""
+
+    def units(indices: Array) -> Array:
+        return jnp.zeros_like(like)[None] + (indices[:, None] == jnp.arange(like.size)[None, :]).astype(like.dtype)
+
+    return _in_chunks(lambda indices: jax.vmap(linear)(units(indices)), jnp.arange(like.size))
+
+
+def over_rows(linear: Callable[[Array], Array], rows: Array) -> Array:
+    return _in_chunks(jax.vmap(linear), rows)
+
+
+def _in_chunks(batched: Callable[[Array], Array], items: Array) -> Array:
+    """A few go at a time, because each holds a copy of the intermediates."""
+    size, rest = len(items), items.shape[1:]
     chunks = -(-size // _UNITS_AT_ONCE)
-    width = -(-size // chunks)
-
-    def rows(indices: Array) -> Array:
-        units = (indices[:, None] == jnp.arange(size)[None, :]).astype(like.dtype)
-        return jax.vmap(linear)(jnp.zeros_like(like)[None] + units)
-
     if chunks == 1:
-        return rows(jnp.arange(size))
-    return lax.map(rows, jnp.arange(chunks * width).reshape(chunks, width)).reshape(chunks * width, -1)[:size]
+        return batched(items)
+    width = -(-size // chunks)
+    padded = jnp.concatenate([items, items[: chunks * width - size]])
+    return lax.map(batched, padded.reshape(chunks, width, *rest)).reshape(chunks * width, -1)[:size]

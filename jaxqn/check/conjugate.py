@@ -4,13 +4,11 @@ Factoring H itself fails at a condition number of 1/ε. But the rounding of a pr
 the root of that condition. So the soft columns are stretched and measured again, and each round resolves another 1/ε.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import matmul
 
 ROUNDS = 3
@@ -24,12 +22,14 @@ class Factor(NamedTuple):
     pending: Array  # the rows whose products the next round needs
     units: Array  # 1/√|Hᵢᵢ|, or for a variable with no curvature the scale that it came with
     indefinite: Array  # clearly so, beyond any rounding
+    log_volume: Array  # by which the rounds have raised log |det Z|
     rounds: Array
 
     @classmethod
     def start(cls, scale: Array, free: Array) -> "Factor":
         """A variable that is not `free` counts as apart from all others, with the curvature of its `scale`."""
-        return cls(jnp.diag(scale), (~free).astype(scale.dtype), free, scale, jnp.array(False), jnp.int32(0))
+        signs, zero = (~free).astype(scale.dtype), jnp.zeros((), scale.dtype)
+        return cls(jnp.diag(scale), signs, free, scale, jnp.array(False), zero, jnp.int32(0))
 
     @property
     def unfinished(self) -> Array:
@@ -74,15 +74,6 @@ def refined(factor: Factor, products: Array, eps: float, resolution: float) -> F
         pending=~resolved & ~still_null,
         units=jnp.where(first, scale * factor.units, factor.units),
         indefinite=first & (values[0] < -jnp.maximum(0.01 * top, 3 * error)),
+        log_volume=factor.log_volume + jnp.sum(jnp.log(stretch) + jnp.log(scale)),
         rounds=factor.rounds + 1,
     )
-
-
-def conjugate(multiply: Callable[[Array], Array], scale: Array, free: Array, eps: float) -> Factor:
-    """The factor for a solve or a covariance, good to half the digits. `multiply` takes and returns rows."""
-
-    def one_round(factor: Factor) -> Factor:
-        products = jnp.where(free[None, :], multiply(jnp.where(free[None, :], factor.rows, 0)), 0)
-        return vary_like(refined(factor, products, eps, eps**0.5), scale)
-
-    return lax.while_loop(lambda factor: factor.unfinished, one_round, vary_like(Factor.start(scale, free), scale))

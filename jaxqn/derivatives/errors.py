@@ -9,13 +9,10 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.vectors import Vector, matmul
-from jaxqn.derivatives.linear import as_matrix
+from jaxqn.derivatives.factor import Conjugated, is_conjugate, measure, on_rows
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.residuals import Residuals
 
-# A singular matrix comes out of rounding with a least eigenvalue, or singular value, of a few ε.
-_RANK_MARGIN = 16
-_MOST_DRIFT = 0.25
 # The matrix then takes 200 MB in float64, and a few such are alive at once.
 _MOST_VARIABLES, _MOST_JACOBIAN_ENTRIES = 5000, 100_000_000
 
@@ -47,13 +44,17 @@ def check_size(objective: Objective) -> None:
         )
 
 
-def _root(triangle: Array, scale: Array, free: Array, most_trace: float) -> Root:
-    """`triangle` is the lower factor of a precision matrix with a unit diagonal."""
-    inverse = solve_triangular(triangle, jnp.eye(len(scale), dtype=scale.dtype), lower=True)
-    logdet = 2 * jnp.sum(jnp.where(free, jnp.log(scale / abs(jnp.diagonal(triangle))), 0))
-    inverse = jnp.where(free[None, :], inverse, 0)
-    # The trace of the inverse bounds the least eigenvalue. A pivot alone need not show it.
-    return Root(inverse * scale[None, :], logdet, jnp.sum(inverse**2) < most_trace)
+def _root(measured: Conjugated, products: Array, free: Array) -> Root:
+    """ZᵀHZ is all but the identity, so its Cholesky factor loses no digits. It brings in the derivative."""
+    triangle = jnp.linalg.cholesky(matmul(products, measured.rows.T))
+    factor = solve_triangular(triangle, measured.rows, lower=True)
+    logdet = 2 * (measured.log_volume - jnp.sum(jnp.log(jnp.diagonal(triangle))))
+    return Root(jnp.where(free[None, :], factor, 0), logdet, measured.regular)
+
+
+def _on_free(multiply: Callable[[Array], Array], free: Array, rows: Array) -> Array:
+    """A variable that is not free gets a curvature of 1, which keeps the matrix regular."""
+    return jnp.where(free[None, :], multiply(jnp.where(free[None, :], rows, 0)), rows)
 
 
 def from_hessian(
@@ -62,31 +63,35 @@ def from_hessian(
     layout, flat = objective.layout, objective.layout.flattened()
 
     @jax.jit
-    def hessian(x: Vector, params: list[Array]) -> Array:
-        matrix = as_matrix(objective.hessian(x, params), x, layout)
-        return jnp.where(free[:, None] & free[None, :], 0.5 * (matrix + matrix.T), jnp.eye(flat.size, dtype=flat.dtype))
+    def multiply(params: list[Array], x: Array, rows: Array) -> Array:
+        return _on_free(on_rows(objective.hessian(layout.convert(x, flat), params), layout), free, rows)
 
-    matrix = hessian(x, params)
-    scale = lax.rsqrt(jnp.diagonal(matrix))
-    triangle = jnp.linalg.cholesky(scale[:, None] * matrix * scale[None, :])
-    root = _root(triangle, scale, free, 1 / (_RANK_MARGIN * objective.eps))
+    def beside(near: Array, rows: Array) -> Array:
+        near = layout.convert(jnp.where(free, near, lax.stop_gradient(centre)), flat)
+        return multiply(lax.stop_gradient(params), flat.convert(clip(near), layout), rows)
+
+    centre = flat.convert(x, layout)
+    measured = measure(beside, centre, objective.eps)
+    root = _root(measured, multiply(params, centre, measured.rows), free)
 
     # Beside a singular minimum the Hessian looks regular, but it changes as the minimum is approached.
-    x, params, factor, matrix = lax.stop_gradient((x, params, root.factor, matrix))
-    grad = jnp.where(free, flat.convert(objective(x, params).grad, layout), 0)
-    nearer = clip(x - layout.convert(matmul(matmul(factor, grad), factor), flat))
-    drift = matmul(matmul(factor, hessian(nearer, params) - matrix), factor.T)
-    return root._replace(valid=root.valid & (jnp.sqrt(jnp.sum(drift**2)) < _MOST_DRIFT))
+    rows, grad = measured.rows, flat.convert(objective(*lax.stop_gradient((x, params))).grad, layout)
+    nearer = lax.stop_gradient(centre) - matmul(matmul(rows, jnp.where(free, grad, 0)), rows)
+    return root._replace(valid=root.valid & is_conjugate(rows, beside(nearer, rows)))
 
 
 def from_jacobian(objective: Residuals, x: Vector, params: list[Array], free: Array, absolute: bool) -> Root:
     squares, jacobian = objective.curvature_root(x, params)
-    # Each variable that is not free gets a residual of its own, which keeps the matrix regular.
-    rows = jnp.concatenate([jnp.where(free[:, None], jacobian, 0), jnp.diag((~free).astype(jacobian.dtype))], 1)
-    peaks = lax.stop_gradient(jnp.max(abs(rows), 1))
-    scale = 1 / (peaks * jnp.linalg.norm(rows / peaks[:, None], axis=1))
-    triangle = jnp.linalg.qr((scale[:, None] * rows).T)[1].T
-    root = _root(triangle, scale, free, (_RANK_MARGIN * objective.eps) ** -2)
+    # The squares of a Jacobian in raw units may overflow.
+    peaks = jnp.where(free, lax.stop_gradient(jnp.max(abs(jacobian), 1)), 1)
+    jacobian /= peaks[:, None]
+
+    def multiply(jacobian: Array, rows: Array) -> Array:
+        return _on_free(lambda rows: matmul(matmul(rows, jacobian), jacobian.T), free, rows)
+
+    measured = measure(lambda _, rows: multiply(lax.stop_gradient(jacobian), rows), peaks, objective.eps)
+    root = _root(measured, multiply(jacobian, measured.rows), free)
+    root = Root(root.factor / peaks[None, :], root.logdet - 2 * jnp.sum(jnp.log(peaks)), root.valid)
     if absolute:
         return root
     count = jnp.sum(free).astype(squares.dtype)

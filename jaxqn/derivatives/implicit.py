@@ -19,6 +19,7 @@ from jaxqn.arrays.vectors import PyTree, Vector, blockwise, where
 from jaxqn.checks import check_choice, check_integer, check_range
 from jaxqn.curvature.method import Curvature, Method, Model
 from jaxqn.derivatives import linear
+from jaxqn.derivatives.factor import Operator
 from jaxqn.iteration.box_step import Box
 from jaxqn.problem.layout import describe
 from jaxqn.problem.objective import Objective, Point
@@ -97,14 +98,16 @@ class Sensitivity:
         """Solves with the block of the Hessian that belongs to the free variables."""
         objective, options, size = self.objective, self.options, self.objective.layout.size
 
-        hessian = objective.hessian(x, params)
-
-        def on_free(operator: linear.Operator) -> linear.Operator:
+        def on_free(operator: Operator) -> Operator:
             return lambda v: where(held, v, operator(where(held, 0, v)))
 
-        def solve(multiply: linear.Operator, b: Vector) -> Vector:
+        def hessian_at(near: Vector) -> Operator:
+            hessian = objective.hessian(where(held, x, near), params)
+            return on_free(lambda v: hessian(v) + options.ridge * v)
+
+        def solve(multiply: Operator, b: Vector) -> Vector:
             if options.solver == "direct" or (options.solver == "auto" and size <= _DIRECT_UP_TO):
-                return linear.solve_directly(multiply, b, objective.layout, objective.eps)
+                return linear.solve_directly(multiply, b, hessian_at, x, objective.layout, objective.eps)
 
             def precondition(v: Vector) -> Vector:
                 model = Model(self.method, found.initial)
@@ -114,7 +117,7 @@ class Sensitivity:
             maxiter = options.maxiter or min(max(10 * size, 200), 10_000)
             return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps)
 
-        return lax.custom_linear_solve(on_free(lambda v: hessian(v) + options.ridge * v), b, solve, symmetric=True)
+        return lax.custom_linear_solve(hessian_at(x), b, solve, symmetric=True)
 
     def tangent(
         self, found: Found, point: Point, params: list[Array], params_dot: list[Any], box: Box | None, box_dot: Any

@@ -5,31 +5,27 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import Vector, dot, max_norm, norm, where
+from jaxqn.arrays.vectors import Vector, combine, dot, max_norm, norm, project, where
+from jaxqn.derivatives.factor import Operator, measure, on_rows
 from jaxqn.problem.layout import Layout
 
-Operator = Callable[[Vector], Vector]
 
-
-def as_matrix(multiply: Operator, like: Vector, layout: Layout) -> Array:
-    """The matrix of a symmetric operator, in the order of the flat layout."""
+def solve_directly(
+    multiply: Operator, b: Vector, hessian_at: Callable[[Vector], Operator], x: Vector, layout: Layout, eps: float
+) -> Vector:
+    """ZZᵀb, and one step of refinement. `multiply` is the Hessian at x."""
     flat = layout.flattened()
-    return vectors.over_units(
-        lambda unit: flat.convert(multiply(layout.convert(unit, flat)), layout), flat.convert(like, layout)
+    rows, _, regular = measure(
+        lambda x, rows: on_rows(hessian_at(layout.convert(x, flat)), layout)(rows), flat.convert(x, layout), eps
     )
 
+    def inverse(v: Vector) -> Vector:
+        return layout.convert(combine(project(rows, flat.convert(v, layout)), rows), flat)
 
-def solve_directly(multiply: Operator, b: Vector, layout: Layout, eps: float) -> Vector:
-    """Builds the matrix and factors it. It must be positive definite beyond rounding."""
-    flat, matrix = layout.flattened(), as_matrix(multiply, b, layout)
-    scale = lax.rsqrt(jnp.diagonal(matrix))
-    factor = jnp.linalg.cholesky(scale[:, None] * matrix * scale[None, :])
-    solution = scale * cho_solve((factor, True), scale * flat.convert(b, layout))
-    regular = jnp.min(jnp.diagonal(factor)) ** 2 > 8 * flat.size**0.5 * eps
-    return _or_nan(regular, layout.convert(solution, flat), b)
+    rough = inverse(b)
+    return _or_nan(regular, rough + inverse(b - multiply(rough)), b)
 
 
 class _Iterate(NamedTuple):
