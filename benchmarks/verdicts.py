@@ -6,6 +6,7 @@
 Each answer is polished in float64, by Newton's method in a trust region and by BFGS. Its gap is how much
 lower f goes, over max(1, |f|). A success with a gap above WRONG is false, and so is a failure with a gap
 below RIGHT. A seed other than 0 states each variable in another unit, up to 65,536 times larger or smaller.
+A product with the Hessian counts as an evaluation.
 """
 
 import sys
@@ -70,7 +71,7 @@ def judge(problem: Any, run: str) -> Row:
             result = jaxqn.minimize(lambda x: fun(x / units), jnp.asarray(x0 * units, dtype), **OPTIONS[solver])
     row = {
         "success": bool(result.success),
-        "nfev": int(result.nfev),
+        "nfev": int(result.nfev + getattr(result, "nhev", 0)),
         "gap": gap(fun, np.asarray(result.x, float) / units),
     }
     jax.clear_caches()

@@ -1,6 +1,6 @@
 """What XLA's CPU backend can run as one kernel.
 
-That backend launches a kernel for each value that it keeps, and an iteration keeps over a hundred.
+That backend launches a kernel for each value that it keeps, and an iteration keeps dozens.
 For small problems this, not arithmetic, would be the cost. But it joins a loop of small, plain
 operations into one kernel: by itself from JAX 0.12 on, and with a hint from `old_xla` before.
 """
@@ -40,10 +40,9 @@ def on_one_device() -> bool:
     return jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
 
 
-def is_small(aval: Any, longest: int = _ARRAY_LIMIT) -> bool:
+def is_small(aval: Any) -> bool:
     size = math.prod(aval.shape)
-    fits = isinstance(size, int) and 0 < size < _ARRAY_LIMIT and max(aval.shape, default=0) <= longest
-    return fits and aval.dtype in _PLAIN_DTYPES
+    return isinstance(size, int) and 0 < size < _ARRAY_LIMIT and aval.dtype in _PLAIN_DTYPES
 
 
 def _is_product_with_vector(eqn: Any) -> bool:
@@ -52,14 +51,14 @@ def _is_product_with_vector(eqn: Any) -> bool:
     return left.ndim <= 1 and right.ndim <= 2 and left.dtype == right.dtype == eqn.outvars[0].aval.dtype
 
 
-def fits_kernel(eqn: Any, longest: int = _ARRAY_LIMIT) -> bool:
-    """Whether an operation of a jaxpr, and all inside it, is small and plain, with no axis above `longest`."""
+def fits_kernel(eqn: Any) -> bool:
+    """Whether an operation of a jaxpr, and all inside it, is small and plain."""
     if eqn.primitive.name == "dot_general" and not _is_product_with_vector(eqn):
         return False
     return (
         eqn.primitive.name in _PLAIN_PRIMITIVES
-        and all(is_small(var.aval, longest) for var in (*eqn.invars, *eqn.outvars))
-        and all(fits_kernel(inner, longest) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+        and all(is_small(var.aval) for var in (*eqn.invars, *eqn.outvars))
+        and all(fits_kernel(inner) for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
     )
 
 

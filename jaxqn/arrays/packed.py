@@ -1,4 +1,4 @@
-"""A loop that carries all its scalars in one array, because XLA launches a kernel for each array that a trip hands on."""
+"""A loop that carries its scalars in one array, because XLA launches a kernel for each array that a trip hands on."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Products with the Hessian of the free variables: by autodiff where that is sound, else by differences of gradients."""
+"""Products with the Hessian of the free variables: by autodiff where it is sound, else by differences of gradients."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Product(NamedTuple):
 
 
 def multiply(oracle: Oracle, site: Site, v: Vector, scale: Vector, length: Array, tally: Tally) -> Product:
-    """`scale` is that of each variable, and `length` is about √(vᵀHv). The first product tests rules written by hand."""
+    """`scale` is that of each variable, and `length` is about √(vᵀHv). The first product tests custom rules."""
     if oracle.product is None:
         exact, differs = full_like(v, 0), jnp.array(True)
     else:

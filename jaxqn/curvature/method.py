@@ -78,7 +78,7 @@ class Method:
     def _adopt(
         self, state: Curvature, variances: Vector, factor: Array | None, wanted: Array, initial: Initial
     ) -> Curvature | None:
-        """If `wanted`, starts anew from a measured H: factorᵀ·factor, or else a diagonal. None if it can hold neither."""
+        """If `wanted`, starts anew from a measured H: factorᵀ·factor, or else a diagonal. None if it cannot."""
         return None
 
     @property

@@ -108,13 +108,11 @@ class Plan:
             found = (self.objective(x, inputs.params),)
         return vary_like(call(self.descent.take_in, context, carry, *found), inputs.variables)
 
-    def descend(
-        self, inputs: Inputs, carry: Carry, until: Array | None = None, call: Callable[..., Any] = directly
-    ) -> Carry:
+    def descend(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
         def goes_on(carry: Carry) -> Array:
             return carry.descending if until is None else carry.descending & _is_short_of(until, carry)
 
-        return lax.while_loop(goes_on, functools.partial(self.trip, inputs, call=call), carry)
+        return lax.while_loop(goes_on, functools.partial(self.trip, inputs), carry)
 
     def judge(self, inputs: Inputs, carry: Carry) -> Carry:
         if not inputs.limits.is_default:

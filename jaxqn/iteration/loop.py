@@ -1,4 +1,4 @@
-"""The two steps of a solve: descend until the model is spent, then check. Repeat while the check finds a lower point."""
+"""The two steps of a solve: descend until the model is spent, then check. Repeat from any lower point it finds."""
 
 from collections.abc import Callable
 

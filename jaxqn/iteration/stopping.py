@@ -51,7 +51,7 @@ def after_step(
 
 
 def is_idle(progress: Progress, limits: Limits) -> Array:
-    """Where a check follows, ending early costs little. Else long solves, which converge slowly, may idle for longer."""
+    """Where a check follows, ending early costs little. Else long solves, which converge slowly, may idle longer."""
     return progress.idle_steps >= (3 if limits.is_default else 10 + progress.steps // 8)
 
 

@@ -21,11 +21,14 @@ def primitives(jaxpr):
     return names + [name for inner in jax.extend.core.subjaxprs(jaxpr) for name in primitives(inner)]
 
 
-def test_one_loop_with_one_copy_of_the_objective(method):
-    traced = jax.make_jaxpr(lambda x: jaxqn.minimize(lambda x: jnp.sum(jnp.tanh(x) ** 2), x, method=method).x)
-    names = primitives(traced(START).jaxpr)
-    assert (names.count("while"), names.count("tanh")) == (1, 1)
-    assert not {"sort", "io_callback", "debug_callback", "pure_callback"} & set(names)
+def test_with_a_tolerance_there_is_one_loop_with_one_copy_of_the_objective(method):
+    def program(**options):
+        traced = jax.make_jaxpr(lambda x: jaxqn.minimize(lambda x: jnp.tanh(x @ x), x, method=method, **options).x)
+        return primitives(traced(START).jaxpr)
+
+    bare = program(gtol=1e-6)
+    assert (bare.count("while"), bare.count("tanh"), bare.count("eigh")) == (1, 1, 0)
+    assert not {"sort", "io_callback", "debug_callback", "pure_callback"} & {*bare, *program()}
 
 
 @pytest.mark.sweep

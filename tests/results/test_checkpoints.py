@@ -74,7 +74,7 @@ def test_version_1_in_float32_is_converted_to_a_factor():
     restored = jax.tree.structure(jax.eval_shape(solver.init, result.x)).unflatten(jax.tree.leaves(result.state))
     assert_allclose(restored.hess_inv.todense(), h, atol=1e-5 * abs(h).max())
     stepped = solver.step(solver.init(result.x, state=restored))
-    assert stepped.version == 2 and stepped.fun < result.fun
+    assert stepped.version == 3 and stepped.fun < result.fun
 
 
 @pytest.mark.parametrize("index", range(len(VERSION_2)))

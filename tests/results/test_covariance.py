@@ -62,8 +62,9 @@ def test_a_singular_or_indefinite_hessian_gives_nan(dtype):
     rng = np.random.default_rng(0)
     for case, weights in enumerate(np.eye(5, dtype=dtype)):
         for _ in range(10):
-            x0 = rng.uniform(0.5, 3, 2) * [1, case != 4]  # the last ends on a saddle
-            covariance = jaxqn.minimize(degenerate, dtype(x0), (weights,), covariance=True).covariance
+            x0 = rng.uniform(0.5, 3, 2) * [1, case != 4]
+            gtol = 1e-5 if case == 4 else None  # which lets it end on a saddle
+            covariance = jaxqn.minimize(degenerate, dtype(x0), (weights,), gtol=gtol, covariance=True).covariance
             assert not covariance.valid, (case, x0)
         assert np.isnan(covariance.stderr).all() and np.isnan(covariance.logdet)
 
