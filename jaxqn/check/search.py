@@ -127,16 +127,19 @@ def _trial(site: Site, survey: Survey, now: Outcome) -> Vector:
 
 def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     (number, direction, explores), bracket, origin = _line(site, survey, now), now.bracket, site.point
+    shifts, newton = number < _SHIFTS, (number == _NEWTON) & (bracket.trials == 0)
+    direction = where(shifts, trial.x - origin.x, direction)
     start, slope = dot(site.grad, direction), dot(site.region.along_path(trial), direction)
     finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
     change = jnp.where(finite, trial.value - origin.value, jnp.inf)
 
     # Where the slopes of a short Newton step behave and f does not, f is noisy, as from an adaptive solver.
-    shifts, newton = number < _SHIFTS, (number == _NEWTON) & (bracket.trials == 0)
     miss = abs(change - 0.5 * (start + slope))
     short = total(abs(site.grad * direction)) <= 1e-2 * total(abs(site.grad * origin.x))
     noisy = newton & ((short & (abs(slope) <= -0.1 * start) & (miss > -0.25 * start)) | (change == 0))
-    noise = jnp.where(shifts, abs(change), jnp.where(noisy, jnp.maximum(miss, -start), 0))
+    # A shift that the slopes account for has met a steep wall, and no noise.
+    rough = jnp.where(miss > 0.01 * abs(change), abs(change), 0)
+    noise = jnp.where(shifts, rough, jnp.where(noisy, jnp.maximum(miss, -start), 0))
     noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
     level = site.level + 2 * noise
 

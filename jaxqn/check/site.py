@@ -33,6 +33,7 @@ class Site:
     point: Point
     region: Region
     slack: Array  # a change in f that the caller does not care about
+    decrease: Array  # of f since the start
     earned: Array  # the evaluations that the solve has made
     budget: Array  # and those that it has left
     due: Array  # false for a member of a batch that needs no check

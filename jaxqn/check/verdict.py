@@ -62,12 +62,13 @@ def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     size, level = abs(site.point.value), site.level + 2 * end.noise
     out_of_reach = jnp.maximum(survey.fall, survey.lines.unexplained.max())
     explained = out_of_reach <= jnp.maximum(level, _OUT_OF_REACH * size)
-    vanished = size <= level
+    # Beside a zero of f the curvature may be anything. The second bound keeps a far start from excusing a large f.
+    vanished = size <= jnp.minimum(site.eps**1.5 * site.decrease, jnp.maximum(level, site.eps))
     return Finding(
         point=end.point,
         step=end.step,
         lower=end.lower,
-        minimum=explained & ~end.blocked & (~survey.indefinite | vanished),
+        minimum=~end.blocked & ((explained & ~survey.indefinite) | vanished),
         blocked=end.blocked,
         cut_short=end.tally.cut_short,
         nfev=end.tally.nfev,

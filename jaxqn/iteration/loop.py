@@ -61,6 +61,7 @@ def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> S
         point=point,
         region=context,
         slack=slack if limits.noise is None else slack + limits.noise,
+        decrease=progress.decrease,
         earned=progress.nfev,
         budget=limits.maxfev - progress.nfev,
         due=is_due(carry),

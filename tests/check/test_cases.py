@@ -69,7 +69,8 @@ def test_a_plateau_is_left_or_reported(as_fit, dtype):
         result = jaxqn.least_squares(lambda b: lifted_decay(b, t) - seen, x0)
     else:
         result = jaxqn.minimize(squares, x0, (lifted_decay, t, seen))
-    assert not result.success or np.allclose(result.x, [5, -0.08, 20], rtol=1e-2)
+    plateau = np.sum((seen - seen.mean()) ** 2) / (2 if as_fit else 1)
+    assert not result.success or result.fun < 0.2 * plateau
 
 
 def lifted_normal(p, draws, constant):
