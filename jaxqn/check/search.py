@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Rows, Vector, dot, row, select, total, where
+from jaxqn.arrays.vectors import Rows, Vector, dot, row, select, where
 from jaxqn.check.products import Tally
 from jaxqn.check.site import Oracle, Site, signs
 from jaxqn.problem.objective import Point
@@ -76,6 +76,7 @@ class Outcome(NamedTuple):
     step: Array  # that led there; 0 for x itself
     lower: Array
     noise: Array
+    by_slopes: Array  # Newton's step is long, and the slopes along it can be believed where f shows nothing
     blocked: Array  # f or its gradient is not finite right beside x
     tally: Tally
     left: Array  # the lines
@@ -99,7 +100,9 @@ def _promises(survey: Survey) -> Array:
 
 
 def _start(site: Site, survey: Survey) -> Outcome:
-    doubtful = jnp.maximum(survey.fall, survey.lines.promise.max()) > site.level
+    # One step of Newton's leaves the square of its length, which must be below √ε.
+    by_slopes = (site.reach(survey.newton) > site.eps**0.25) & (survey.fall > site.level_of_slopes)
+    doubtful = by_slopes | (jnp.maximum(survey.fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))
     left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (survey.fall > 0))
@@ -107,7 +110,7 @@ def _start(site: Site, survey: Survey) -> Outcome:
     # Without evaluations to spare, x may do without its last digits, but not without its verdict.
     spare = survey.tally.nfev < site.budget
     tally = survey.tally._replace(cut_short=survey.tally.cut_short | (doubtful & ~spare))
-    return Outcome(site.point, zero, no, zero, no, tally, left & spare, _Bracket.start(zero))
+    return Outcome(site.point, zero, no, zero, by_slopes, no, tally, left & spare, _Bracket.start(zero))
 
 
 def _line(site: Site, survey: Survey, now: Outcome) -> tuple[Array, Vector, Array]:
@@ -135,7 +138,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
 
     # Where the slopes of a short Newton step behave and f does not, f is noisy, as from an adaptive solver.
     miss = abs(change - 0.5 * (start + slope))
-    short = total(abs(site.grad * direction)) <= 1e-2 * total(abs(site.grad * origin.x))
+    short = site.reach(direction) <= 1e-2
     noisy = newton & ((short & (abs(slope) <= -0.1 * start) & (miss > -0.25 * start)) | (change == 0))
     # A shift that the slopes account for has met a steep wall, and no noise.
     rough = jnp.where(miss > 0.01 * abs(change), abs(change), 0)
@@ -143,11 +146,16 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
     level = site.level + 2 * noise
 
+    jitter = abs(dot(site.region.along_path(trial) - site.grad, survey.newton))
+    by_slopes = now.by_slopes & (noise <= site.level) & ~(shifts & (jitter > 0.1 * survey.fall))
+    least = jnp.where(by_slopes & (number == _NEWTON), site.level_of_slopes, level)
+
     # A fall that nothing predicted, before any noise was measured, is noise.
-    expected = (number > _NEWTON) | ((number == _NEWTON) & (survey.fall > level))
+    expected = (number > _NEWTON) | ((number == _NEWTON) & (survey.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
+    lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
     polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | (change < 0))
-    bracket, done = _narrowed(bracket, start, slope, change, level, explores)
+    bracket, done = _narrowed(bracket, start, slope, change, level, least, explores)
     done |= shifts | ~expected
 
     tally = now.tally._replace(nfev=now.tally.nfev + 1)
@@ -157,6 +165,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
         step=jnp.where(lower | polishes, now.bracket.step, now.step),
         lower=lower,
         noise=noise,
+        by_slopes=by_slopes,
         blocked=now.blocked | (done & expected & ~explores & ~finite & (bracket.short == 0)),
         tally=tally._replace(cut_short=left.any() & ~lower & (tally.nfev >= site.budget)),
         left=left,
@@ -165,9 +174,9 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
 
 
 def _narrowed(
-    bracket: _Bracket, start: Array, slope: Array, change: Array, level: Array, explores: Array
+    bracket: _Bracket, start: Array, slope: Array, change: Array, level: Array, least: Array, explores: Array
 ) -> tuple[_Bracket, Array]:
-    """The bracket after a trial with no visible fall, and whether none can be left in it."""
+    """The bracket after a trial with no visible fall, and whether none above `least` can be left in it."""
     step, trials, higher = bracket.step, bracket.trials + 1, change > level
     falls = ~higher & (slope <= 0)
     steepens = (slope < 0) & (slope <= 0.9 * jnp.where(bracket.short > 0, bracket.short_slope, start))
@@ -177,6 +186,6 @@ def _narrowed(
     share = jnp.clip(jnp.nan_to_num(-0.5 * start * step / (change - start * step), nan=0.1), 0.1, 0.5)
     inside = jnp.where(short > 0, jnp.sqrt(short) * jnp.sqrt(long), share * long)
     onward = 4 * trials.astype(step.dtype) * step
-    exhausted = (long < 1.5 * short) | ((-short_slope * (long - short) <= level) & ~(explores & (falls | higher)))
+    exhausted = (long < 1.5 * short) | ((-short_slope * (long - short) <= least) & ~(explores & (falls | higher)))
     done = jnp.where(long < jnp.inf, exhausted, ~steepens) | (trials >= _MOST_TRIALS)
     return _Bracket(jnp.where(long < jnp.inf, inside, onward), short, short_slope, long, trials), done

@@ -61,6 +61,15 @@ class Site:
     def level(self) -> Array:
         return self.level_at(self.point)
 
+    @property
+    def level_of_slopes(self) -> Array:
+        """The least fall that is worth following by slopes alone. They see through an offset in f."""
+        return self.level_at(self.point._replace(value=0 * self.slack)) + 4 * self.eps**1.5 * self.decrease
+
+    def reach(self, step: Vector) -> Array:
+        """Its length beside x, in no units."""
+        return total(abs(self.grad * step)) / total(abs(self.grad * self.point.x))
+
     def flat(self, v: Vector) -> Array:
         return self.layout.flattened().convert(v, self.layout)
 

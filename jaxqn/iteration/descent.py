@@ -97,11 +97,11 @@ class Descent:
         repeats = (level > progress.noise) & ~moved & (judged.trials < self.line_search.max_trials)
         progress, taken = progress._replace(noise=level, nfev=progress.nfev + 1), moved | opening
         progress = select(moved, stopping.after_step(progress, search, trial.value, slope, grad_norm, eps), progress)
+        # A solve that starts at its answer learns the scale of g from the trials of its first search.
+        shows_scale = (taken | (progress.nit == 0)) & (grad_norm < jnp.inf)
         progress = progress._replace(
             grad_norm=jnp.where(taken, grad_norm, progress.grad_norm),
-            largest_grad=jnp.where(
-                grad_norm < jnp.inf, jnp.maximum(progress.largest_grad, grad_norm), progress.largest_grad
-            ),
+            largest_grad=jnp.maximum(progress.largest_grad, jnp.where(shows_scale, grad_norm, 0)),
         )
         point = select(taken, trial, core.point)
 

@@ -22,7 +22,7 @@ class Progress(NamedTuple):
     # Over all calls.
     steps: Array
     grad_norm: Array  # max|g| at the iterate, projected
-    largest_grad: Array  # at any trial
+    largest_grad: Array
     least_grad: Array  # since f last fell
     decrease: Array  # of f since the start
     leg_decrease: Array  # of f in the current leg of the descent

@@ -71,7 +71,7 @@ def test_a_part_that_calls_back_sees_every_evaluation():
             jax.debug.callback(seen.append, step.value)
             return step.sy > 0
 
-    result = jaxqn.minimize(rosenbrock, np.zeros(3), method=jaxqn.BFGS(safeguard=Watched()))
+    result = jaxqn.minimize(rosenbrock, np.zeros(3), method=jaxqn.BFGS(safeguard=Watched()), gtol=1e-8)
     jax.effects_barrier()
     assert result.success
     assert len(seen) == result.nfev
