@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, select, where
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, where
 from jaxqn.check import conjugate
 from jaxqn.check.products import Product, Tally, multiply
 from jaxqn.check.search import Survey, side_lines
@@ -25,8 +25,7 @@ _LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluat
 
 class _Iterate(NamedTuple):
     count: Array  # of the steps; negative while the scale is measured
-    scale: Vector  # D
-    step: Vector
+    step: Vector  # it takes over the memory of the descent's direction
     residual: Vector  # while the scale is measured, the sum of the squares
     direction: Vector
     energy: Array
@@ -37,19 +36,31 @@ class _Iterate(NamedTuple):
 
 
 def survey(oracle: Oracle, site: Site, variances: Vector, precondition: Callable[[Vector], Vector]) -> Survey:
-    def one_product(now: _Iterate) -> _Iterate:
-        now = oracle.pure(_directed)(site, now, precondition(now.residual))
-        length = vectors.norm(now.direction / now.scale)
-        return oracle.pure(_stepped)(site, now, multiply(oracle, site, now.direction, now.scale, length, now.tally))
+    """The rounds of probes and the steps share one loop, so that the product is compiled once."""
+
+    def one_round(carry: tuple[Vector, _Iterate]) -> tuple[Vector, _Iterate]:
+        scale, first = carry
+
+        def one_product(now: _Iterate) -> _Iterate:
+            now, length = oracle.pure(_directed)(site, scale, now, precondition(now.residual))
+            return oracle.pure(_stepped)(scale, now, multiply(oracle, site, now.direction, scale, length, now.tally))
+
+        def in_round(now: _Iterate) -> Array:
+            return oracle.pure(_goes_on)(site, now) & ((first.count >= 0) | (now.count < first.count + _PROBES))
+
+        return oracle.pure(_rescaled)(site, scale, oracle.repeat(in_round, one_product, first))
 
     start = oracle.pure(_start)(site, variances, Tally.start(oracle))
-    return oracle.pure(_lines)(site, oracle.repeat(lambda now: oracle.pure(_goes_on)(site, now), one_product, start))
+    end = oracle.repeat(lambda carry: oracle.pure(_goes_on)(site, carry[1]), one_round, start)
+    return oracle.pure(_lines)(site, *end)
 
 
-def _start(site: Site, variances: Vector, tally: Tally) -> _Iterate:
+def _start(site: Site, variances: Vector, tally: Tally) -> tuple[Vector, _Iterate]:
     scale, zeros = blockwise(conjugate.usable_scale, variances, site.point.x), vectors.full_like(site.point.x, 0)
     zero = jnp.zeros_like(site.slack)
-    return _Iterate(jnp.int32(-_PROBES * _ROUNDS), scale, zeros, zeros, zeros, zero, zero, zero, zero + 1, tally)
+    return scale, _Iterate(
+        jnp.int32(-_PROBES * _ROUNDS), site.direction, zeros, zeros, zero, zero, zero, zero + 1, tally
+    )
 
 
 def _goes_on(site: Site, now: _Iterate) -> Array:
@@ -59,58 +70,57 @@ def _goes_on(site: Site, now: _Iterate) -> Array:
     return site.due & ~now.tally.cut_short & (now.bend > 0) & unsolved & (now.count < most)
 
 
-def _directed(site: Site, now: _Iterate, preconditioned: Vector) -> _Iterate:
-    z = site.on_free(preconditioned + now.scale * (now.scale * now.residual))
+def _directed(site: Site, scale: Vector, now: _Iterate, preconditioned: Vector) -> tuple[_Iterate, Array]:
+    z = site.on_free(preconditioned + scale * (scale * now.residual))
     energy = dot(now.residual, z)
     direction = z + jnp.where(now.count > 0, energy / now.energy, 0) * now.direction
+    direction = where(now.count < 0, site.on_free(scale * signs(scale, now.count)), direction)
+    first_energy = jnp.where(now.count == 0, energy, now.first_energy)
+    return now._replace(direction=direction, energy=energy, first_energy=first_energy), vectors.norm(direction / scale)
+
+
+def _stepped(scale: Vector, now: _Iterate, product: Product) -> _Iterate:
+    bend, probes, scaled = dot(now.direction, product.value), now.count < 0, scale * product.value
+    length = jnp.where((bend > 0) & ~probes, now.energy / bend, 0)
     return now._replace(
-        direction=where(now.count < 0, site.on_free(now.scale * signs(now.scale, now.count)), direction),
-        energy=energy,
-        first_energy=jnp.where(now.count == 0, energy, now.first_energy),
+        count=now.count + 1,
+        step=where(probes, 0, now.step + length * now.direction),
+        residual=now.residual + where(probes, scaled * scaled, -length * product.value),
+        fall=now.fall + jnp.where(probes, 0, 0.5 * length * now.energy),
+        bend=jnp.where(probes, 1, bend),
+        tally=product.tally,
     )
 
 
-def _stepped(site: Site, now: _Iterate, product: Product) -> _Iterate:
-    bend = dot(now.direction, product.value)
-    length = jnp.where(bend > 0, now.energy / bend, 0)
-    stepped = now._replace(
-        step=now.step + length * now.direction,
-        residual=now.residual - length * product.value,
-        fall=now.fall + 0.5 * length * now.energy,
-        bend=bend,
-    )
-    new = select(now.count < 0, _probed(site, now, product.value), stepped)
-    return new._replace(count=now.count + 1, tally=product.tally)
-
-
-def _probed(site: Site, now: _Iterate, product: Vector) -> _Iterate:
-    squares, closes = now.residual + (now.scale * product) * (now.scale * product), (now.count + 1) % _PROBES == 0
+def _rescaled(site: Site, scale: Vector, now: _Iterate) -> tuple[Vector, _Iterate]:
+    """Closes a round of probes. After the last, the residual is that of a step of zero."""
 
     def rescaled(scale: Array, square: Array) -> Array:
-        return jnp.where(closes & (square > 0) & (square < jnp.inf), scale * (square / _PROBES) ** -0.25, scale)
+        usable = (now.count <= 0) & (square > 0) & (square < jnp.inf)
+        return jnp.where(usable, scale * (square / _PROBES) ** -0.25, scale)
 
-    scale = blockwise(rescaled, now.scale, squares)
+    scale = blockwise(rescaled, scale, now.residual)
     # At a saddle that symmetry led to, g has no part along the way down. A little noise gives it one.
-    size = vectors.norm(now.scale * site.grad)
+    size = vectors.norm(scale * site.grad)
     size = 0.01 * jnp.where(size > 0, size, jnp.sqrt(site.level) + site.eps**2) / vectors.size(scale) ** 0.5
-    residual = site.on_free(size * signs(scale, 0) / scale - site.grad)
-    return now._replace(scale=scale, residual=where(closes, where(now.count == -1, residual, 0), squares))
+    residual = site.on_free(size * signs(scale, now.count) / scale - site.grad)
+    return scale, now._replace(residual=where(now.count == 0, residual, 0))
 
 
-def _lines(site: Site, end: _Iterate) -> Survey:
+def _lines(site: Site, scale: Vector, end: _Iterate) -> Survey:
     concave, point = end.bend < 0, site.point
     direction = where(end.bend <= 0, end.direction / jnp.where(concave, jnp.sqrt(-end.bend), 1), 0)
-    sizes = blockwise(lambda x, d: jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * d), point.x, end.scale)
-    reach = 1 / largest(abs(direction) / where(blockwise(lambda size: size > 0, sizes), sizes, end.scale))
-    indefinite = concave & (vectors.norm(direction / end.scale) < 10)
+    sizes = blockwise(lambda x, d: jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * d), point.x, scale)
+    reach = 1 / largest(abs(direction) / where(blockwise(lambda size: size > 0, sizes), sizes, scale))
+    indefinite = concave & (vectors.norm(direction / scale) < 10)
     slope, sign = dot(site.grad, direction), -concave.astype(reach.dtype)
     return Survey(
-        newton=where(vectors.max_norm(site.grad) > 0, end.step, 0),
-        fall=jnp.maximum(-0.5 * dot(site.grad, end.step), 0),
+        newton=end.step,
+        fall=jnp.where(end.count > 0, jnp.maximum(-0.5 * dot(site.grad, end.step), 0), 0),
         directions=jax.tree.map(lambda block: block[None], direction),
         lines=side_lines(site, slope[None], sign[None], reach[None], indefinite),
         indefinite=indefinite,
-        variances=end.scale * end.scale,
+        variances=scale * scale,
         factor=None,
         tally=end.tally,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, all_finite, blockwise, dot, full_like, largest, max_norm, quotient, where
+from jaxqn.arrays.vectors import Vector, all_finite, blockwise, full_like, largest, max_norm, total, where
 from jaxqn.check.site import Oracle, Site
 from jaxqn.problem.objective import Point
 
@@ -53,13 +53,14 @@ def _step(site: Site, v: Vector, length: Array) -> Array:
     relative = largest(blockwise(lambda x, v: jnp.where(v == 0, 0, abs(v / x)), point.x, v))
     step = jnp.maximum(jnp.sqrt(eps**0.5 * abs(point.value) + site.level) / length, eps ** (2 / 3) / relative)
     step = jnp.where((step > 0) & (step < jnp.inf), step, eps**0.5)
-    if site.region.room(point) is None:
+    if site.free is None:
         return step
 
-    def lost(step: Array) -> Array:
-        return largest(abs(blockwise(quotient, _shifted(site, v, step) - point.x - step * v, step * v)))
+    def stopped(step: Array) -> Vector:
+        lost = _shifted(site, v, step) - (point.x + step * v)
+        return blockwise(lambda lost, v: jnp.int32(abs(lost) > 0.1 * abs(step * v)), lost, v)
 
-    return jnp.where(lost(step) > lost(-step) + 0.1, -step, step)
+    return jnp.where(total(stopped(step) - stopped(-step)) > 0, -step, step)
 
 
 def _shifted(site: Site, v: Vector, step: Array) -> Vector:
@@ -74,7 +75,5 @@ def _from_difference(
     site: Site, there: Point, step: Array, scale: Vector, exact: Vector, tally: Tally
 ) -> tuple[Array, Vector, Tally]:
     value = site.on_free(site.region.usable(there) - site.region.usable(site.point)) / step
-    size = max_norm(scale * value)
-    miss, whole = scale * (value - exact) / size, scale * value / size
-    agrees = tally.exact & ~(dot(miss, miss) > 0.01 * dot(whole, whole))
+    agrees = tally.exact & ~(max_norm(scale * (value - exact)) > 0.1 * max_norm(scale * value))
     return jnp.array(False), where(agrees, exact, value), tally._replace(nfev=tally.nfev + 1, exact=agrees)

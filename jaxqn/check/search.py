@@ -2,6 +2,7 @@
 
 The first lines are shifts of x by a few units in the last place, which show the noise in f. Then comes Newton's step,
 and then single directions, each to both sides. A line is skipped once its promise is lost in the noise.
+Only the latest trial is held, so the last line returns to Newton's step if that is to be kept.
 """
 
 from typing import NamedTuple
@@ -72,8 +73,8 @@ class _Bracket(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    point: Point  # a lower one, or the end of Newton's step, or else x itself
-    step: Array  # that led there; 0 for x itself
+    point: Point  # the latest trial
+    step: Array  # that led there; 0 unless it is lower, or a good end of Newton's step
     lower: Array
     noise: Array
     by_slopes: Array  # Newton's step is long, and the slopes along it can be believed where f shows nothing
@@ -96,32 +97,36 @@ def search(oracle: Oracle, site: Site, survey: Survey) -> Outcome:
 
 def _promises(survey: Survey) -> Array:
     """Newton's step is always tried, because it doubles the digits of x."""
-    return jnp.concatenate([jnp.full(_NEWTON + 1, jnp.inf, survey.fall.dtype), survey.lines.promise.ravel()])
+    always = jnp.full(_NEWTON + 1, jnp.inf, survey.fall.dtype)
+    return jnp.concatenate([always, survey.lines.promise.ravel(), always[:1]])
 
 
 def _start(site: Site, survey: Survey) -> Outcome:
-    # One step of Newton's leaves the square of its length, which must be below √ε.
-    by_slopes = (site.reach(survey.newton) > site.eps**0.25) & (survey.fall > site.level_of_slopes)
+    # One step of Newton's leaves about the square of its length, which must be well below √ε.
+    by_slopes = (site.reach(survey.newton) > site.eps ** (1 / 3)) & (survey.fall > site.level_of_slopes)
     doubtful = by_slopes | (jnp.maximum(survey.fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))
-    left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (survey.fall > 0))
+    left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (survey.fall > 0)) & (index < len(left) - 1)
     zero, no = jnp.zeros_like(site.slack), jnp.array(False)
     # Without evaluations to spare, x may do without its last digits, but not without its verdict.
     spare = survey.tally.nfev < site.budget
     tally = survey.tally._replace(cut_short=survey.tally.cut_short | (doubtful & ~spare))
-    return Outcome(site.point, zero, no, zero, by_slopes, no, tally, left & spare, _Bracket.start(zero))
+    # XLA would copy x and g before the survey, and hold the copies throughout it.
+    blank = site.point._replace(x=survey.newton, grad=survey.newton)
+    return Outcome(blank, zero, no, zero, by_slopes, no, tally, left & spare, _Bracket.start(zero))
 
 
 def _line(site: Site, survey: Survey, now: Outcome) -> tuple[Array, Vector, Array]:
     """The number of the current line, its direction, and whether it explores."""
     number, x = jnp.argmax(now.left).astype(jnp.int32), site.point.x
-    side = jnp.maximum(number - _NEWTON - 1, 0)
+    is_side = (number > _NEWTON) & (number < len(now.left) - 1)
+    side = jnp.where(is_side, number - _NEWTON - 1, 0)
     length, explores = row(survey.lines.length, side // 2), row(survey.lines.explores, side // 2)
     single = jnp.where(side % 2 == 0, length, -length) * row(survey.directions, side // 2)
-    shift = site.on_free(4 * site.eps * x * signs(x, number))
-    direction = where(number < _SHIFTS, shift, where(number == _NEWTON, survey.newton, single))
-    return number, direction, explores & (number > _NEWTON)
+    shift = site.on_free(x * (4 * site.eps * signs(x, number)))
+    direction = where(number < _SHIFTS, shift, where(is_side, single, survey.newton))
+    return number, direction, explores & is_side
 
 
 def _trial(site: Site, survey: Survey, now: Outcome) -> Vector:
@@ -131,6 +136,7 @@ def _trial(site: Site, survey: Survey, now: Outcome) -> Vector:
 def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     (number, direction, explores), bracket, origin = _line(site, survey, now), now.bracket, site.point
     shifts, newton = number < _SHIFTS, (number == _NEWTON) & (bracket.trials == 0)
+    returns = number == len(now.left) - 1
     direction = where(shifts, trial.x - origin.x, direction)
     start, slope = dot(site.grad, direction), dot(site.region.along_path(trial), direction)
     finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
@@ -151,7 +157,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     least = jnp.where(by_slopes & (number == _NEWTON), site.level_of_slopes, level)
 
     # A fall that nothing predicted, before any noise was measured, is noise.
-    expected = (number > _NEWTON) | ((number == _NEWTON) & (survey.fall > least))
+    expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
     lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
     polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | (change < 0))
@@ -159,10 +165,12 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     done |= shifts | ~expected
 
     tally = now.tally._replace(nfev=now.tally.nfev + 1)
-    left = now.left & ~(done & (jnp.arange(len(now.left), dtype=jnp.int32) == number)) & (_promises(survey) > level)
+    index = jnp.arange(len(now.left), dtype=jnp.int32)
+    left = now.left & ~(done & (index == number)) & (_promises(survey) > level)
+    left |= (index == len(left) - 1) & polishes & left.any()
     return Outcome(
-        point=select(lower | polishes, trial, now.point),
-        step=jnp.where(lower | polishes, now.bracket.step, now.step),
+        point=trial,
+        step=jnp.where(lower | polishes | returns, now.bracket.step, 0),
         lower=lower,
         noise=noise,
         by_slopes=by_slopes,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import PyTree, Vector, blockwise, full_like, total, where
+from jaxqn.arrays.vectors import PyTree, Vector, total, where
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 
@@ -31,7 +31,9 @@ class Site:
     """The point in doubt."""
 
     point: Point
+    direction: Vector  # the descent's last
     region: Region
+    free: Vector | None  # the variables that have room; None without bounds
     slack: Array  # a change in f that the caller does not care about
     decrease: Array  # of f since the start
     earned: Array  # the evaluations that the solve has made
@@ -44,13 +46,8 @@ class Site:
     def grad(self) -> Vector:
         return self.region.projected(self.point)
 
-    @property
-    def free(self) -> Vector:
-        room = self.region.room(self.point)
-        return full_like(self.point.x, 1, bool) if room is None else blockwise(jnp.less, *room)
-
     def on_free(self, v: Vector) -> Vector:
-        return v if self.region.room(self.point) is None else where(self.free, v, 0)
+        return v if self.free is None else where(self.free, v, 0)
 
     def level_at(self, point: Point) -> Array:
         """The least change in f that means anything, before any noise is measured."""

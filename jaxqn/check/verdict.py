@@ -22,11 +22,12 @@ _OUT_OF_REACH = 5e-3
 
 class Finding(NamedTuple):
     point: Point
-    step: Array  # that led there; 0 if it is x itself
+    step: Array  # that led there; 0 if x stays
     lower: Array  # visibly, so the solve goes on
     minimum: Array
     blocked: Array  # f or its gradient is not finite right beside x
     cut_short: Array  # the evaluations ran out
+    direction: Vector  # the site's, if no check was due
     nfev: Array
     nhev: Array
     variances: Vector  # these two are for the model to go on with
@@ -71,6 +72,7 @@ def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
         minimum=~end.blocked & ((explained & ~survey.indefinite) | vanished),
         blocked=end.blocked,
         cut_short=end.tally.cut_short,
+        direction=site.direction if is_dense(site.point.x) else survey.newton,
         nfev=end.tally.nfev,
         nhev=end.tally.nhev,
         variances=survey.variances,

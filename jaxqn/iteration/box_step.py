@@ -59,9 +59,8 @@ class Box(NamedTuple):
         """x + step, but exactly on a bound that it reaches to within rounding."""
 
         def land(x: Array, s: Array, low: Array, high: Array) -> Array:
-            near = 1 - 4 * jnp.finfo(x.dtype).eps
-            inside = jnp.clip(x + s, low, high)
-            return jnp.where(s <= near * (low - x), low, jnp.where(s >= near * (high - x), high, inside))
+            beyond = x + (1 + 4 * jnp.finfo(x.dtype).eps) * s
+            return jnp.where(beyond <= low, low, jnp.where(beyond >= high, high, x + s))
 
         return blockwise(land, x, step, *self)
 

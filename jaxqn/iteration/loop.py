@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import largest, max_norm, select
+from jaxqn.arrays.vectors import blockwise, largest, max_norm, select, where
 from jaxqn.check import verdict
 from jaxqn.check.site import Oracle, Site
 from jaxqn.iteration import stopping
@@ -57,9 +57,12 @@ def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> S
     slack = jnp.where(progress.steps >= leg_length(point.x), patience, 0) + 4 * stopping.vanishing(
         progress, descent.eps
     )
+    room = context.room(point)
     return Site(
         point=point,
+        direction=carry.core.direction,
         region=context,
+        free=None if room is None else blockwise(jnp.less, *room),
         slack=slack if limits.noise is None else slack + limits.noise,
         decrease=progress.decrease,
         earned=progress.nfev,
@@ -97,7 +100,7 @@ def _after_check(descent: Descent, context: Context, carry: Carry, finding: verd
     curvature, adopted = model.adopt(carry.core.curvature, finding.variances, finding.factor, goes_on)
     carry = carry.arrived(point, progress, finding.step, moves)
     return carry._replace(
-        core=carry.core._replace(curvature=curvature),
+        core=carry.core._replace(curvature=curvature, direction=where(goes_on, 0, finding.direction)),
         search=carry.search._replace(step=jnp.where(goes_on, 0, carry.search.step)),
         opening=carry.opening | goes_on,
         afresh=carry.afresh | (goes_on & (not adopted)),
