@@ -12,8 +12,6 @@ from jax import Array, lax
 from jaxqn.arrays.vectors import matmul
 
 ROUNDS = 3
-# A singular matrix comes out of rounding with a least singular value of a few ε.
-_RANK_MARGIN = 8
 
 
 class Factor(NamedTuple):
@@ -56,7 +54,9 @@ def refined(factor: Factor, products: Array, eps: float, resolution: float) -> F
 
     roots = jnp.sqrt(abs(jnp.sum(jnp.where(eye, seen, 0), 1)))
     first, lengths = factor.rounds == 0, factor.lengths
-    null = (factor.signs == 0) & ~(fresh & (first | (roots > _RANK_MARGIN * eps * lengths)))
+    # A singular matrix comes out of rounding with a least singular value of a few ε, which grows like √n.
+    rounding = max(8, 4 * len(rows) ** 0.5) * eps * lengths
+    null = (factor.signs == 0) & ~(fresh & (first | (roots > rounding)))
     # A null row goes back to an ordinary length. Whoever follows it stretched only harvests rounding errors.
     scale = 1 / jnp.where(null, jnp.where(lengths > 0, lengths, 1), jnp.where(roots > 0, roots, 1))
     seen = jnp.where(null[:, None] | null[None, :], 0, scale[:, None] * seen * scale[None, :])

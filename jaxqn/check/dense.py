@@ -86,11 +86,13 @@ def _lines(site: Site, factor: Factor, tally: Tally) -> Survey:
     sizes = jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * factor.units)
     reach = 1 / jnp.max(abs(rows) / jnp.where(sizes > 0, sizes, factor.units)[None, :], 1)
     lines = side_lines(site, project(rows, grad), factor.signs, reach, factor.indefinite)
+    last = site.is_last_step(site.unflat(newton), fall)
+    lines = lines._replace(promise=jnp.where((last & (factor.signs > 0))[:, None], 0, lines.promise))
     chosen = _greatest(lines.promise[:, 0], min(len(rows), _MOST_COLUMNS))
     lines = jax.tree.map(lambda leaf: leaf[chosen], lines)
     return Survey(
         newton=site.unflat(newton),
-        fall=fall,
+        fall=jnp.where(last, jnp.minimum(fall, site.level), fall),
         directions=jax.vmap(site.unflat)(rows[chosen]),
         lines=lines,
         indefinite=factor.indefinite,

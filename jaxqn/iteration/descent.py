@@ -145,11 +145,12 @@ class Descent:
         self, progress: Progress, fresh: Search, x: Vector, moved: Array, begins: Array, last: Search
     ) -> Progress:
         """Ends the descent if its model offers no fall, and after a leg if a check is cheap or the leg was a crawl."""
-        offers_nothing = begins & ~(-0.5 * fresh.line.slope > stopping.negligible(progress, fresh, self.eps))
+        offers_nothing = ~(-0.5 * fresh.line.slope > stopping.negligible(progress, fresh, self.eps))
+        offers_nothing |= stopping.is_last_step(progress, fresh, self.eps) & verdict.is_dense(x)
         gain = progress.leg_decrease + jnp.where(moved, last.line.value - fresh.line.value, 0)
         closes = moved & (progress.steps % leg_length(x) == 0)
         crawls = gain <= stopping.CRAWL * stopping.typical_fall(progress, fresh.line.value)
-        spent = progress.spent | offers_nothing | (closes & (crawls | verdict.is_dense(x)))
+        spent = progress.spent | (begins & offers_nothing) | (closes & (crawls | verdict.is_dense(x)))
         return progress._replace(spent=spent, leg_decrease=jnp.where(closes, 0, gain))
 
     def _search_from(self, context: Context, core: Core) -> Search:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, largest, where
+from jaxqn.arrays.vectors import Vector, blockwise, largest, quotient, where
 from jaxqn.iteration.box_step import Box
 
 AT_ZERO = 2  # beside the -1 and +1 of `Box.binding`
@@ -57,7 +57,7 @@ class Orthants(NamedTuple):
 
     def move(self, x: Vector, step: Vector) -> Vector:
         def stop(x: Array, new: Array, w: Array) -> Array:
-            crosses = (w > 0) & (x != 0) & (jnp.sign(x) * new <= 4 * jnp.finfo(x.dtype).eps * abs(x))
+            crosses = (w > 0) & (x != 0) & (quotient(new, x) <= 4 * jnp.finfo(x.dtype).eps)
             return jnp.where(crosses, 0, new)
 
         return self.clip(blockwise(stop, x, x + step if self.box is None else self.box.move(x, step), self.weights))

@@ -31,6 +31,11 @@ def negligible(progress: Progress, search: Search, eps: float) -> Array:
     return search.line.noise - rounding + hidden + vanishing(progress, eps)
 
 
+def is_last_step(progress: Progress, search: Search, eps: float) -> Array:
+    """Whether a check can finish by one exact Newton step. That saves the last steps towards a zero of f."""
+    return (search.reach <= eps**0.5) & (-0.5 * search.line.slope <= eps * jnp.minimum(progress.decrease, 1))
+
+
 def after_step(
     progress: Progress, search: Search, value: Array, slope: Array, grad_norm: Array, eps: float
 ) -> Progress:
