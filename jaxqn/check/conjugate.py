@@ -55,8 +55,8 @@ def refined(factor: Factor, products: Array, eps: float, resolution: float) -> F
     roots = jnp.sqrt(abs(jnp.sum(jnp.where(eye, seen, 0), 1)))
     first, lengths = factor.rounds == 0, factor.lengths
     # A singular matrix comes out of rounding with a least singular value of a few ε, which grows like √n.
-    rounding = max(8, 4 * len(rows) ** 0.5) * eps * lengths
-    null = (factor.signs == 0) & ~(fresh & (first | (roots > rounding)))
+    rounding = max(8, 4 * len(rows) ** 0.5) * eps
+    null = (factor.signs == 0) & ~(fresh & (first | (roots > rounding * lengths)))
     # A null row goes back to an ordinary length. Whoever follows it stretched only harvests rounding errors.
     scale = 1 / jnp.where(null, jnp.where(lengths > 0, lengths, 1), jnp.where(roots > 0, roots, 1))
     seen = jnp.where(null[:, None] | null[None, :], 0, scale[:, None] * seen * scale[None, :])
@@ -68,7 +68,7 @@ def refined(factor: Factor, products: Array, eps: float, resolution: float) -> F
     still_null = jnp.sum(jnp.where(null[:, None], axes**2, 0), 0) > 0.5
     resolved = abs(values) > jnp.maximum(resolution * top, jnp.minimum(3 * error, 0.1))
     stretch = jnp.where(still_null, 1, lax.rsqrt(jnp.maximum(abs(values), jnp.minimum(error, 0.1))))
-    return Factor(
+    new = Factor(
         rows=stretch[:, None] * matmul(axes.T, scale[:, None] * rows),
         signs=jnp.where(resolved, jnp.sign(values), 0),
         pending=~resolved & ~still_null,
@@ -77,3 +77,4 @@ def refined(factor: Factor, products: Array, eps: float, resolution: float) -> F
         log_volume=factor.log_volume + jnp.sum(jnp.log(stretch) + jnp.log(scale)),
         rounds=factor.rounds + 1,
     )
+    return new._replace(signs=jnp.where(rounding * new.lengths < 1, new.signs, 0))

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, all_finite, blockwise, full_like, largest, max_norm, total, where
+from jaxqn.arrays.vectors import Vector, all_finite, blockwise, dot, full_like, largest, max_norm, total, where
 from jaxqn.check.site import Oracle, Site
 from jaxqn.problem.objective import Point
+
+_TRIES = 3  # at a difference, each with a shorter step
 
 
 class Tally(NamedTuple):
@@ -27,6 +29,13 @@ class Product(NamedTuple):
     tally: Tally
 
 
+class _Difference(NamedTuple):
+    tries: Array  # that are left
+    step: Array
+    value: Vector  # by autodiff, while that is trusted
+    tally: Tally
+
+
 def multiply(oracle: Oracle, site: Site, v: Vector, scale: Vector, length: Array, tally: Tally) -> Product:
     """`scale` is that of each variable, and `length` is about √(vᵀHv). The first product tests custom rules."""
     if oracle.product is None:
@@ -35,29 +44,36 @@ def multiply(oracle: Oracle, site: Site, v: Vector, scale: Vector, length: Array
         exact = site.on_free(oracle.product(site.point.x, v))
         tally = tally._replace(nhev=tally.nhev + jnp.int32(tally.exact), exact=tally.exact & all_finite(exact))
         differs = ~tally.exact | ((tally.nhev == 1) & oracle.by_hand)
-    step = oracle.pure(_step)(site, v, length)
 
-    def by_difference(carry: tuple[Array, Vector, Tally]) -> tuple[Array, Vector, Tally]:
-        there = oracle.evaluate(oracle.pure(_shifted)(site, v, step))
-        return oracle.pure(_from_difference)(site, there, step, scale, *carry[1:])
+    def by_difference(now: _Difference) -> _Difference:
+        there = oracle.evaluate(oracle.pure(_shifted)(site, v, now.step))
+        return oracle.pure(_from_difference)(site, v, scale, there, now)
 
     affordable = tally.nfev < site.budget
     tally = tally._replace(cut_short=tally.cut_short | (differs & ~affordable))
-    _, value, tally = oracle.repeat(lambda carry: carry[0], by_difference, (differs & affordable, exact, tally))
-    return Product(oracle.pure(_followed)(site, v, step, tally), value, tally)
+    start = _Difference(
+        _TRIES * jnp.int32(differs & affordable), oracle.pure(_first_step)(site, v, length), exact, tally
+    )
+    end = oracle.repeat(lambda now: now.tries > 0, by_difference, start)
+    return Product(oracle.pure(_followed)(site, v, end.step, end.tally), end.value, end.tally)
 
 
 def _step(site: Site, v: Vector, length: Array) -> Array:
-    """Long enough to stand out from the rounding of f and of x, and towards the side with more room."""
+    """Long enough to stand out from the rounding of f and of x."""
     point, eps = site.point, site.eps
     relative = largest(blockwise(lambda x, v: jnp.where(v == 0, 0, abs(v / x)), point.x, v))
-    step = jnp.maximum(jnp.sqrt(eps**0.5 * abs(point.value) + site.level) / length, eps ** (2 / 3) / relative)
-    step = jnp.where((step > 0) & (step < jnp.inf), step, eps**0.5)
+    return jnp.maximum(jnp.sqrt(eps**0.5 * abs(point.value) + site.level) / length, eps ** (2 / 3) / relative)
+
+
+def _first_step(site: Site, v: Vector, length: Array) -> Array:
+    """Towards the side with more room."""
+    step = _step(site, v, length)
+    step = jnp.where((step > 0) & (step < jnp.inf), step, site.eps**0.5)
     if site.free is None:
         return step
 
     def stopped(step: Array) -> Vector:
-        lost = _shifted(site, v, step) - (point.x + step * v)
+        lost = _shifted(site, v, step) - (site.point.x + step * v)
         return blockwise(lambda lost, v: jnp.int32(abs(lost) > 0.1 * abs(step * v)), lost, v)
 
     return jnp.where(total(stopped(step) - stopped(-step)) > 0, -step, step)
@@ -71,9 +87,18 @@ def _followed(site: Site, v: Vector, step: Array, tally: Tally) -> Vector:
     return where(tally.exact, v, (_shifted(site, v, step) - site.point.x) / step)
 
 
-def _from_difference(
-    site: Site, there: Point, step: Array, scale: Vector, exact: Vector, tally: Tally
-) -> tuple[Array, Vector, Tally]:
-    value = site.on_free(site.region.usable(there) - site.region.usable(site.point)) / step
-    agrees = tally.exact & ~(max_norm(scale * (value - exact)) > 0.1 * max_norm(scale * value))
-    return jnp.array(False), where(agrees, exact, value), tally._replace(nfev=tally.nfev + 1, exact=agrees)
+def _from_difference(site: Site, v: Vector, scale: Vector, there: Point, now: _Difference) -> _Difference:
+    value = site.on_free(site.region.usable(there) - site.region.usable(site.point)) / now.step
+    miss = max_norm(scale * (value - now.value))
+    agrees, refuted = (now.tally.exact & test(miss, 0.1 * max_norm(scale * value)) for test in (jnp.less, jnp.greater))
+    # The model knows how far a variable can go if the others follow. Alone it may meet a far steeper wall.
+    share = _step(site, v, jnp.sqrt(abs(dot(v, value)))) / abs(now.step)
+    share, nfev = jnp.where(all_finite(value), share, 0.01), now.tally.nfev + 1
+    again = ~agrees & (share > 0) & (share < 0.1) & (now.tries > 1) & (nfev < site.budget)
+    exact = now.tally.exact & (again | ~refuted)
+    return _Difference(
+        tries=jnp.where(again, now.tries - 1, 0),
+        step=jnp.where(again, share * now.step, now.step),
+        value=where(exact, now.value, value),
+        tally=now.tally._replace(nfev=nfev, exact=exact),
+    )

@@ -104,6 +104,7 @@ def _promises(survey: Survey) -> Array:
 def _start(site: Site, survey: Survey) -> Outcome:
     # One step of Newton's leaves about the square of its length, which must be well below √ε.
     by_slopes = (site.reach(survey.newton) > site.eps ** (1 / 3)) & (survey.fall > site.level_of_slopes)
+    by_slopes &= survey.factor is not None  # only exact steps come to an end soon
     doubtful = by_slopes | (jnp.maximum(survey.fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))
@@ -153,7 +154,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     level = site.level + 2 * noise
 
     jitter = abs(dot(site.region.along_path(trial) - site.grad, survey.newton))
-    by_slopes = now.by_slopes & (noise <= site.level) & ~(shifts & (jitter > 0.1 * survey.fall))
+    by_slopes = now.by_slopes & ~(shifts & (jitter > survey.fall)) & ~(noisy & (noise > site.level))
     least = jnp.where(by_slopes & (number == _NEWTON), site.level_of_slopes, level)
 
     # A fall that nothing predicted, before any noise was measured, is noise.

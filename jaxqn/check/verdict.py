@@ -62,7 +62,9 @@ def _precondition(method: Method, initial: Initial, curvature: Curvature, v: Vec
 def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     size, level = abs(site.point.value), site.level + 2 * end.noise
     out_of_reach = jnp.maximum(survey.fall, survey.lines.unexplained.max())
-    explained = out_of_reach <= jnp.maximum(level, _OUT_OF_REACH * size)
+    # Noise excuses more only where the slopes have at least the first digit of x.
+    excused = jnp.where(site.reach(survey.newton) > 0.1, site.level, level)
+    explained = out_of_reach <= jnp.maximum(excused, _OUT_OF_REACH * size)
     # Beside a zero of f the curvature may be anything. The second bound keeps a far start from excusing a large f.
     vanished = size <= jnp.minimum(site.eps**1.5 * site.decrease, jnp.maximum(level, site.eps))
     return Finding(
