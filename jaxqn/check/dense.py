@@ -29,10 +29,8 @@ def survey(oracle: Oracle, site: Site, variances: Vector) -> Survey:
 
     def one_product(now: _Round) -> _Round:
         tests = (now.tally.nhev == 0) & now.tally.exact & oracle.by_hand
-        v, scale = oracle.pure(_next_vector)(site, now, tests)
-        return oracle.pure(_store)(
-            site, now, tests, multiply(oracle, site, v, scale, jnp.ones_like(site.slack), now.tally)
-        )
+        v, scale, length = oracle.pure(_next_vector)(site, now, tests)
+        return oracle.pure(_store)(site, now, tests, multiply(oracle, site, v, scale, length, now.tally))
 
     def one_round(now: _Round) -> _Round:
         now = oracle.repeat(lambda now: now.left.any() & ~now.tally.cut_short, one_product, now)
@@ -54,11 +52,13 @@ def _free(site: Site) -> Array:
     return site.flat(site.on_free(jax.tree.map(jnp.ones_like, site.point.x))) > 0
 
 
-def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Vector, Vector]:
+def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Vector, Vector, Array]:
     """The next row. A product that `tests` the rules of autodiff moves all variables instead."""
     units = now.factor.units
     v = jnp.where(tests, units * signs(units, 0), row(now.factor.rows, jnp.argmax(now.left)))
-    return site.on_free(site.unflat(v)), site.unflat(units)
+    # A row that is left for a later round is softer than differences could resolve.
+    length = jnp.where(now.factor.rounds > 0, 0.03, jnp.ones_like(site.slack))
+    return site.on_free(site.unflat(v)), site.unflat(units), length
 
 
 def _store(site: Site, now: _Round, tests: Array, product: Product) -> _Round:

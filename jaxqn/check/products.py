@@ -9,7 +9,7 @@ from jaxqn.arrays.vectors import Vector, all_finite, blockwise, dot, full_like, 
 from jaxqn.check.site import Oracle, Site
 from jaxqn.problem.objective import Point
 
-_TRIES = 3  # at a difference, each with a shorter step
+_TRIES = 3  # at a difference, each with a better step
 
 
 class Tally(NamedTuple):
@@ -91,10 +91,10 @@ def _from_difference(site: Site, v: Vector, scale: Vector, there: Point, now: _D
     value = site.on_free(site.region.usable(there) - site.region.usable(site.point)) / now.step
     miss = max_norm(scale * (value - now.value))
     agrees, refuted = (now.tally.exact & test(miss, 0.1 * max_norm(scale * value)) for test in (jnp.less, jnp.greater))
-    # The model knows how far a variable can go if the others follow. Alone it may meet a far steeper wall.
-    share = _step(site, v, jnp.sqrt(abs(dot(v, value)))) / abs(now.step)
-    share, nfev = jnp.where(all_finite(value), share, 0.01), now.tally.nfev + 1
-    again = ~agrees & (share > 0) & (share < 0.1) & (now.tries > 1) & (nfev < site.budget)
+    # The model's scale may be far off: the step meets a wall, or is lost in rounding.
+    bend, nfev = abs(dot(v, value)), now.tally.nfev + 1
+    share = jnp.where(bend == 0, 1e3, jnp.where(bend < jnp.inf, _step(site, v, jnp.sqrt(bend)) / abs(now.step), 0.01))
+    again = ~agrees & (share > 0) & ((share < 0.1) | (bend == 0)) & (now.tries > 1) & (nfev < site.budget)
     exact = now.tally.exact & (again | ~refuted)
     return _Difference(
         tries=jnp.where(again, now.tries - 1, 0),

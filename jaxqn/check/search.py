@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Rows, Vector, dot, row, select, where
+from jaxqn.arrays.vectors import Rows, Vector, dot, project, row, select, where
 from jaxqn.check.products import Tally
 from jaxqn.check.site import Oracle, Site, signs
 from jaxqn.problem.objective import Point
@@ -24,6 +24,7 @@ class Lines(NamedTuple):
 
     length: Array  # of the first trial; its sign leads downhill
     promise: Array  # the most that f may fall, downhill and the other way
+    convex: Array  # then that length is the slope too
     explores: Array  # a quadratic says nothing here, as on a plateau, so only f can end the search
     unexplained: Array  # the fall that the slope promises along a null direction
 
@@ -53,6 +54,7 @@ def side_lines(site: Site, slopes: Array, curvatures: Array, reach: Array, indef
     return Lines(
         length=jnp.where(slopes > 0, -length, length),
         promise=jnp.where(exists[:, None] & ~jnp.isnan(promise), promise, 0),
+        convex=curvatures > 0,
         explores=explores,
         unexplained=jnp.where(exists & null, linear, 0),
     )
@@ -77,7 +79,7 @@ class Outcome(NamedTuple):
     step: Array  # that led there; 0 unless it is lower, or a good end of Newton's step
     lower: Array
     noise: Array
-    by_slopes: Array  # Newton's step is long, and the slopes along it can be believed where f shows nothing
+    by_slopes: Array  # Newton's step is long, so its slopes decide where f shows nothing
     blocked: Array  # f or its gradient is not finite right beside x
     tally: Tally
     left: Array  # the lines
@@ -153,8 +155,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
     level = site.level + 2 * noise
 
-    jitter = abs(dot(site.region.along_path(trial) - site.grad, survey.newton))
-    by_slopes = now.by_slopes & ~(shifts & (jitter > survey.fall)) & ~(noisy & (noise > site.level))
+    by_slopes = now.by_slopes & ~(noisy & (noise > site.level))
     least = jnp.where(by_slopes & (number == _NEWTON), site.level_of_slopes, level)
 
     # A fall that nothing predicted, before any noise was measured, is noise.
@@ -168,6 +169,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     tally = now.tally._replace(nfev=now.tally.nfev + 1)
     index = jnp.arange(len(now.left), dtype=jnp.int32)
     left = now.left & ~(done & (index == number)) & (_promises(survey) > level)
+    left &= ~(shifts & _is_rounding(site, survey, site.region.along_path(trial) - site.grad))
     left |= (index == len(left) - 1) & polishes & left.any()
     return Outcome(
         point=trial,
@@ -180,6 +182,14 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
         left=left,
         bracket=select(done | ~row(left, number), _Bracket.start(jnp.zeros_like(level)), bracket),
     )
+
+
+def _is_rounding(site: Site, survey: Survey, jitter: Vector) -> Array:
+    """For each line, whether a shift has changed its slope by half. Following it would harvest the errors of f."""
+    newton = abs(dot(jitter, survey.newton)) > survey.fall
+    sides = survey.lines.convex & (abs(project(survey.directions, jitter)) > 0.5 * abs(survey.lines.length))
+    never = jnp.zeros(_SHIFTS, bool)
+    return jnp.concatenate([never, newton[None], jnp.repeat(sides, 2), never[:1]])
 
 
 def _narrowed(
