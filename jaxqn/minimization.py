@@ -75,7 +75,8 @@ def minimize(
         gtol: Stop when max|g| <= gtol; with bounds, of the projected gradient.
         ftol: Stop when a step changes f by less than ftol·max(|f|, 1).
         xtol: Stop when a step changes x by less than xtol·max(max|x|, 1).
-            With none of the three, the rule solves as far as the dtype or the noise allows, in any units.
+            With none of the three, the rule solves as far as the dtype or the noise allows, in any units,
+            and checks the answer with the true curvature.
         maxiter: The most iterations in this call; 10,000 by default.
         maxfev: The most evaluations in this call; no limit by default.
         state: The `state` of an earlier result, whose curvature carries over.

@@ -4,6 +4,7 @@ import argparse
 import collections
 import functools
 
+import jax
 import numpy as np
 
 import jaxqn
@@ -46,7 +47,12 @@ def main() -> None:
     def objective(name: str) -> object:
         return compile_objective(lambda x: problems[name].objective(x, problems[name].args), problems[name].y0)
 
+    @functools.lru_cache(1)
+    def begin_size(size: int) -> None:
+        jax.clear_caches()  # the programs of all sizes together exhaust a process's memory maps
+
     def run(problem: str, method: str) -> Row:
+        begin_size(problems[problem].y0.size)
         return solve(
             objective(problem),
             problems[problem].y0,

@@ -35,6 +35,6 @@ def while_loop(goes_on: Callable[[PyTree], Array], body: Callable[[PyTree], PyTr
         scalars = {
             place: cast(word, leaves[place].dtype) for place, word in zip(places, jnp.unstack(packed[0]), strict=True)
         }
-        return treedef.unflatten([scalars.get(place, leaf) for place, leaf in enumerate(packed[1])])
+        return jax.tree.unflatten(treedef, [scalars.get(place, leaf) for place, leaf in enumerate(packed[1])])
 
     return unpack(lax.while_loop(lambda now: goes_on(unpack(now)), lambda now: pack(body(unpack(now))), pack(start)))

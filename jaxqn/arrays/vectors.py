@@ -156,8 +156,7 @@ def counted_loop(count: Array, most: int, body: Callable[..., PyTree], start: Py
 
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
     """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
-    blocks, treedef = jax.tree.flatten(rows)
-    entries = treedef.flatten_up_to(v)
+    blocks, entries = jax.tree.leaves(rows), jax.tree.leaves(v)
     large = [i for i, block in enumerate(blocks) if block.size > _SMALL_PRODUCT]
 
     def overwrite(_: Array, blocks: list[Array], entries: list[Array], index: Array) -> list[Array]:
@@ -170,8 +169,9 @@ def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
 
     operands = [blocks[i] for i in large], [entries[i] for i in large], index
     written = iter(counted_loop(jnp.int32(enabled), 1, overwrite, *operands) if large else ())
-    return treedef.unflatten(
-        [next(written) if i in large else selected(block, entries[i]) for i, block in enumerate(blocks)]
+    return jax.tree.unflatten(
+        jax.tree.structure(rows),
+        [next(written) if i in large else selected(block, entries[i]) for i, block in enumerate(blocks)],
     )
 
 

@@ -24,7 +24,7 @@ _LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluat
 
 
 class _Iterate(NamedTuple):
-    count: Array  # of the steps; negative while the scale is measured
+    number: Array  # of the next step; negative while the scale is measured
     step: Vector  # it takes over the memory of the descent's direction
     residual: Vector  # while the scale is measured, the sum of the squares
     direction: Vector
@@ -46,7 +46,7 @@ def survey(oracle: Oracle, site: Site, variances: Vector, precondition: Callable
             return oracle.pure(_stepped)(scale, now, multiply(oracle, site, now.direction, scale, length, now.tally))
 
         def in_round(now: _Iterate) -> Array:
-            return oracle.pure(_goes_on)(site, now) & ((first.count >= 0) | (now.count < first.count + _PROBES))
+            return oracle.pure(_goes_on)(site, now) & ((first.number >= 0) | (now.number < first.number + _PROBES))
 
         return oracle.pure(_rescaled)(site, scale, oracle.repeat(in_round, one_product, first))
 
@@ -66,24 +66,24 @@ def _start(site: Site, variances: Vector, tally: Tally) -> tuple[Vector, _Iterat
 def _goes_on(site: Site, now: _Iterate) -> Array:
     # Once a fall is certain, the descent gets more from an evaluation.
     most = _LEAST_STEPS + jnp.where(now.fall > 100 * site.level, 0, site.earned // _SHARE)
-    unsolved = (now.count <= 0) | (now.energy > site.eps * now.first_energy)
-    return site.due & ~now.tally.cut_short & (now.bend > 0) & unsolved & (now.count < most)
+    unsolved = (now.number <= 0) | (now.energy > site.eps * now.first_energy)
+    return site.due & ~now.tally.cut_short & (now.bend > 0) & unsolved & (now.number < most)
 
 
 def _directed(site: Site, scale: Vector, now: _Iterate, preconditioned: Vector) -> tuple[_Iterate, Array]:
     z = site.on_free(preconditioned + scale * (scale * now.residual))
     energy = dot(now.residual, z)
-    direction = z + jnp.where(now.count > 0, energy / now.energy, 0) * now.direction
-    direction = where(now.count < 0, site.on_free(scale * signs(scale, now.count)), direction)
-    first_energy = jnp.where(now.count == 0, energy, now.first_energy)
+    direction = z + jnp.where(now.number > 0, energy / now.energy, 0) * now.direction
+    direction = where(now.number < 0, site.on_free(scale * signs(scale, now.number)), direction)
+    first_energy = jnp.where(now.number == 0, energy, now.first_energy)
     return now._replace(direction=direction, energy=energy, first_energy=first_energy), vectors.norm(direction / scale)
 
 
 def _stepped(scale: Vector, now: _Iterate, product: Product) -> _Iterate:
-    bend, probes, scaled = dot(now.direction, product.value), now.count < 0, scale * product.value
+    bend, probes, scaled = dot(now.direction, product.value), now.number < 0, scale * product.value
     length = jnp.where((bend > 0) & ~probes, now.energy / bend, 0)
     return now._replace(
-        count=now.count + 1,
+        number=now.number + 1,
         step=where(probes, 0, now.step + length * now.direction),
         residual=now.residual + where(probes, scaled * scaled, -length * product.value),
         fall=now.fall + jnp.where(probes, 0, 0.5 * length * now.energy),
@@ -96,15 +96,15 @@ def _rescaled(site: Site, scale: Vector, now: _Iterate) -> tuple[Vector, _Iterat
     """Closes a round of probes. After the last, the residual is that of a step of zero."""
 
     def rescaled(scale: Array, square: Array) -> Array:
-        usable = (now.count <= 0) & (square > 0) & (square < jnp.inf)
+        usable = (now.number <= 0) & (square > 0) & (square < jnp.inf)
         return jnp.where(usable, scale * (square / _PROBES) ** -0.25, scale)
 
     scale = blockwise(rescaled, scale, now.residual)
     # At a saddle that symmetry led to, g has no part along the way down. A little noise gives it one.
     size = vectors.norm(scale * site.grad)
     size = 0.01 * jnp.where(size > 0, size, jnp.sqrt(site.level) + site.eps**2) / vectors.size(scale) ** 0.5
-    residual = site.on_free(size * signs(scale, now.count) / scale - site.grad)
-    return scale, now._replace(residual=where(now.count == 0, residual, 0))
+    residual = site.on_free(size * signs(scale, now.number) / scale - site.grad)
+    return scale, now._replace(residual=where(now.number == 0, residual, 0))
 
 
 def _lines(site: Site, scale: Vector, end: _Iterate) -> Survey:
@@ -116,7 +116,7 @@ def _lines(site: Site, scale: Vector, end: _Iterate) -> Survey:
     slope, sign = dot(site.grad, direction), -concave.astype(reach.dtype)
     return Survey(
         newton=end.step,
-        fall=jnp.where(end.count > 0, jnp.maximum(-0.5 * dot(site.grad, end.step), 0), 0),
+        fall=jnp.where(end.number > 0, jnp.maximum(-0.5 * dot(site.grad, end.step), 0), 0),
         directions=jax.tree.map(lambda block: block[None], direction),
         lines=side_lines(site, slope[None], sign[None], reach[None], indefinite),
         indefinite=indefinite,

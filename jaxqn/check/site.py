@@ -124,4 +124,4 @@ def signs(like: Vector, seed: Array | int) -> Vector:
             bits = (bits ^ (bits >> 16)) * jnp.uint32(0x45D9F3B)
         return jnp.where(bits >> 31 == 0, jnp.ones_like(leaf), -1)
 
-    return treedef.unflatten([block(*both) for both in enumerate(leaves)])
+    return jax.tree.unflatten(treedef, [block(*both) for both in enumerate(leaves)])

@@ -239,7 +239,7 @@ def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds)
 @pytest.mark.parametrize("bounds", [None, (-1e18, None)])
 @pytest.mark.long
 def test_rare_paths_through_mixed_units_end_well(dtype, bounds):
-    """One solve in thousands takes a hump for noise, has a probe underflow or end in doubt, or starts far too short."""
+    """One solve in thousands takes a hump for noise, has a step underflow, or starts far too short."""
     rng, count = np.random.default_rng(1), 50_000
     units, scale = 10 ** rng.uniform(-5, 5, (count, 4)), 10 ** rng.uniform(-8, 8, count)
     offset = rng.choice([0, 1, -1], count) * 10 ** rng.uniform(-2, 3 if dtype == np.float32 else 9, count)
@@ -255,7 +255,7 @@ def test_rare_paths_through_mixed_units_end_well(dtype, bounds):
     assert (~success).sum() <= 3 and (nfev > 1000).sum() <= 3
 
 
-def test_a_variable_just_above_underflow_is_probed(method):
+def test_a_variable_just_above_underflow_is_moved(method):
     """The second gradient is the square of a first variable that barely leaves zero, so its step all but underflows."""
     units = np.float32([1049.7637, 3001.1157, 4.2106668e-04, 2.0184925e-05])
     for scale in np.geomspace(1e-8, 1e-6, 20, dtype=np.float32):

@@ -78,3 +78,18 @@ def test_a_singular_jacobian_gives_nan():
 def test_too_many_variables_are_refused_at_once():
     with pytest.raises(ValueError, match="limit of 5,000"):
         jaxqn.minimize(lambda x: x @ x, np.ones(5001), covariance=True)
+
+
+@pytest.mark.parametrize("as_fit", [False, True])
+@pytest.mark.sweep
+def test_errors_hold_in_float32_where_the_hessian_cannot_be_factored(as_fit):
+    design = np.vander(np.arange(1980, 2021, dtype=np.float32), 3)
+    seen = np.float32(np.cos(np.arange(41)))
+    if as_fit:
+        result = jaxqn.least_squares(lambda b: design @ b - seen, np.zeros(3, np.float32), covariance="absolute")
+    else:
+        result = jaxqn.minimize(
+            lambda b: 0.5 * jnp.sum((design @ b - seen) ** 2), np.zeros(3, np.float32), covariance=True
+        )
+    exact = np.linalg.norm(np.linalg.pinv(np.float64(design), 1e-16), axis=1)
+    assert_allclose(result.covariance.stderr, exact, rtol=0.02)

@@ -41,8 +41,11 @@ class Ring(NamedTuple):
     def append(self, s: Vector, y: Vector, sy: Array, enabled: Array) -> "Ring":
         """Stores a pair, over the oldest if the ring is full."""
         memory, head = len(self.sy), self.head + jnp.int32(enabled)
+        s, y, sy = vectors.set_row((self.s, self.y, self.sy), self.head, (s, y, sy), enabled)
         return Ring(
-            *vectors.set_row((self.s, self.y, self.sy), self.head, (s, y, sy), enabled),
+            s,
+            y,
+            sy,
             jnp.where(head == memory, 0, head),
             jnp.minimum(self.stored + jnp.int32(enabled), memory),
         )
