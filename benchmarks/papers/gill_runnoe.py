@@ -38,7 +38,7 @@ def outcome(row: Row) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--max-size", type=int, default=2000, help="bfgsH and its kin cost O(n³) an iteration")
+    parser.add_argument("--max-size", type=int, default=1000, help="bfgsH and its kin cost O(n³) an iteration")
     size = parser.parse_args().max_size
     every = cutest.load("small") + (cutest.load("large") if size > 200 else [])
     problems = {p.name: p for p in sorted(every, key=lambda p: p.y0.size) if p.y0.size <= size}

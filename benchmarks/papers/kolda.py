@@ -15,8 +15,7 @@ from benchmarks.papers.protocol import compile_objective, solve
 
 # Each size compiles every method again, so these are the three that most problems have.
 SIZES = (3000, 5000, 10_000)
-LEAST_ITERATIONS = 10  # in a shorter run the policies hardly act
-TIMED_UP_TO = 1000
+ITERATIONS = range(10, 1001)  # in a shorter run the policies hardly act, and longer ones take an hour
 
 
 def is_done(x: np.ndarray, f: float, g: np.ndarray) -> bool:
@@ -41,22 +40,20 @@ def compare(memory: int) -> list[list[object]]:
         x0 = problems[problem].y0
         return solve(objective(problem), x0, compiled_method(number, x0.size), is_done)
 
-    def run_variants(title: str, names: list[str]) -> list[Row]:
-        return run_all(title, [{"problem": name, "number": i} for name in names for i in range(22)], run)
+    plain = run_all(f"kolda-plain-{memory}", [{"problem": name, "number": 0} for name in problems], run)
+    names = [row["problem"] for row in plain if row["done"] and row["nit"] in ITERATIONS]
+    # Plain L-BFGS runs again, so that it is timed right beside the variants.
+    rows = run_all(
+        f"kolda-variants-{memory}", [{"problem": name, "number": i} for name in names for i in range(22)], run
+    )
 
-    plain = run_all(f"kolda-{memory}", [{"problem": name, "number": 0} for name in problems], run)
-    iterations = {row["problem"]: row["nit"] for row in plain if row["done"] and row["nit"] >= LEAST_ITERATIONS}
-    counted = run_variants(f"kolda-{memory}", list(iterations))
-    # A pass of its own, so that plain L-BFGS is timed right beside the variants.
-    timed = run_variants(f"kolda-times-{memory}", [name for name, nit in iterations.items() if nit <= TIMED_UP_TO])
-
-    def costs(rows: list[Row], number: int, cost: str) -> dict[str, float]:
+    def costs(number: int, cost: str) -> dict[str, float]:
         return {row["problem"]: row[cost] for row in rows if row["number"] == number and row["done"]}
 
-    def ratio(rows: list[Row], number: int, cost: str) -> str:
-        return f"{mean_ratio(costs(rows, number, cost), costs(rows, 0, cost)):.2f}"
+    def ratio(number: int, cost: str) -> str:
+        return f"{mean_ratio(costs(number, cost), costs(0, cost)):.2f}"
 
-    return [[len(costs(counted, i, "nfev")), ratio(counted, i, "nfev"), ratio(timed, i, "seconds")] for i in range(22)]
+    return [[len(costs(i, "nfev")), ratio(i, "nfev"), ratio(i, "seconds")] for i in range(22)]
 
 
 def main() -> None:

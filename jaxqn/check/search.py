@@ -169,7 +169,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     tally = now.tally._replace(nfev=now.tally.nfev + 1)
     index = jnp.arange(len(now.left), dtype=jnp.int32)
     left = now.left & ~(done & (index == number)) & (_promises(survey) > level)
-    left &= ~(shifts & _is_rounding(site, survey, site.region.along_path(trial) - site.grad))
+    left &= ~(shifts & finite & _is_rounding(site, survey, site.region.along_path(trial) - site.grad))
     left |= (index == len(left) - 1) & polishes & left.any()
     return Outcome(
         point=trial,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, largest, quotient, where
+from jaxqn.arrays.vectors import Vector, blockwise, largest, where
 from jaxqn.iteration.box_step import Box
 
 AT_ZERO = 2  # beside the -1 and +1 of `Box.binding`
@@ -35,7 +35,11 @@ class Orthants(NamedTuple):
 
     def subgradient(self, x: Vector, grad: Vector) -> Vector:
         """The shortest one."""
-        return blockwise(lambda x, g, w: jnp.where(x == 0, g - jnp.clip(g, -w, w), g), x, grad, self.weights)
+
+        def entry(x: Array, g: Array, w: Array) -> Array:
+            return jnp.where(x != 0, g, jnp.where(abs(g) <= w, 0, g - jnp.sign(g) * w))
+
+        return blockwise(entry, x, grad, self.weights)
 
     def binding(self, x: Vector, grad: Vector) -> Vector:
         grad = self.subgradient(x, grad)
@@ -57,7 +61,7 @@ class Orthants(NamedTuple):
 
     def move(self, x: Vector, step: Vector) -> Vector:
         def stop(x: Array, new: Array, w: Array) -> Array:
-            crosses = (w > 0) & (x != 0) & (quotient(new, x) <= 4 * jnp.finfo(x.dtype).eps)
+            crosses = (w > 0) & (x != 0) & (new / x <= 4 * jnp.finfo(x.dtype).eps)
             return jnp.where(crosses, 0, new)
 
         return self.clip(blockwise(stop, x, x + step if self.box is None else self.box.move(x, step), self.weights))

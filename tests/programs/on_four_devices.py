@@ -132,3 +132,11 @@ def test_least_squares_over_a_sharded_batch(mesh):
     starts, shifts = jax.device_put((np.zeros((8, 2)), np.linspace(-1, 1, 8)), P("d"))
     x = jax.jit(jax.vmap(lambda x0, c: jaxqn.least_squares(lambda x: jnp.exp(x - c) - 1, x0).x))(starts, shifts)
     assert_allclose(np.asarray(x)[:, 0], shifts, atol=1e-7)
+
+
+@pytest.mark.parametrize("n", [128, 1024])
+def test_sharded_variables_leave_a_saddle(mesh, n):
+    x0, signs = jax.device_put((1.0 * (np.arange(n) > 0), np.where(np.arange(n) > 0, 1.0, -1.0)), P("d"))
+    result = jaxqn.minimize(lambda x, signs: jnp.sum(x**4 + 2 * signs * x**2), x0, (signs,), method="lbfgs")
+    assert result.success
+    assert_allclose(result.fun, -1)
