@@ -203,3 +203,17 @@ def test_a_start_nine_orders_too_low(dtype):
     fit = jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] * years) - seen, np.array([1, 0], dtype))
     assert fit.success and fit.nfev < 300
     assert_allclose(fit.x, [2e9, 0.02], rtol=1e-4)
+
+
+def test_a_curved_valley_that_rounding_closes_is_no_success():
+    """A power law with an offset. In float32, x cannot stay on the floor of its valley."""
+    t = np.linspace(7, 13, 150)
+    seen = -2500 * (46 + t) ** (-1 / 0.93) + 2e-3 * np.cos(40 * t)
+
+    def residuals(b, t, seen):
+        return b[0] * (b[1] + t) ** (-1 / b[2]) - seen
+
+    lowest = scipy.optimize.least_squares(residuals, [-2500, 46, 0.93], args=(t, seen), x_scale="jac").cost
+    for start in ([-2000, 50, 0.8], [-1500, 45, 0.85], [-1000, 40, 1]):
+        fit = jaxqn.least_squares(residuals, np.float32(start), tuple(np.float32([t, seen])))
+        assert not fit.success or 0.5 * np.sum(residuals(np.float64(fit.x), t, seen) ** 2) < 1.01 * lowest

@@ -162,7 +162,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
     lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
-    polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | (change < 0))
+    polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | (change < -now.noise))
     bracket, done = _narrowed(bracket, start, slope, change, level, least, explores)
     done |= shifts | ~expected
 

@@ -35,6 +35,7 @@ class Site:
     region: Region
     free: Vector | None  # the variables that have room; None without bounds
     slack: Array  # a change in f that the caller does not care about
+    foreseen: Array  # a fall that the model is sure of
     decrease: Array  # of f since the start
     earned: Array  # the evaluations that the solve has made
     budget: Array  # and those that it has left

@@ -46,8 +46,8 @@ class GaussNewtonState(NamedTuple):
     radius: Array
     damping: Array  # λ
     ring: Ring
-    bend: Array  # this and `blind` are for the `Outlook`
-    fall: Array  # unused; saved states have room for it
+    bend: Array  # these three are for the `Outlook`
+    fall: Array
     blind: Array
 
 
@@ -70,7 +70,7 @@ class GaussNewton(Method):
         )  # fmt: skip
 
     def _outlook(self, state: GaussNewtonState) -> Outlook:
-        return Outlook(bend=state.bend, blind=state.blind)
+        return Outlook(fall=state.fall, bend=state.bend, blind=state.blind)
 
     def _update(
         self, state: GaussNewtonState, step: Step, request: Request, initial: Initial
@@ -156,6 +156,7 @@ def _linearized(
         sizes=sizes,
         radius=jnp.where(request.restart | ~(radius > 0), first, radius),
         damping=jnp.zeros_like(radius),
+        fall=0.5 * norm(project(factor, step.grad * _reciprocal(weights))) ** 2,
         blind=jnp.all(norms < step.eps * weights) | ((misfit > 0) & jnp.all(norms == 0)),
     )
 

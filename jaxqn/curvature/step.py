@@ -72,5 +72,6 @@ class Request(NamedTuple):
 class Outlook(NamedTuple):
     """What a model of the full curvature knows about its last direction. Secants never show as much."""
 
+    fall: Array  # of f, on the way to the model's minimum
     bend: Vector  # its part of second order, which is no part of its slope
     blind: Array  # no variable has a visible effect, so a zero gradient shows nothing

@@ -57,13 +57,16 @@ def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> S
     slack = jnp.where(progress.steps >= leg_length(point.x), patience, 0) + 4 * stopping.vanishing(
         progress, descent.eps
     )
-    room = context.room(point)
+    # Rounding puts x beside a curved valley, where the true Hessian hides the way along it. JᵀJ does not.
+    outlook, room = descent.model(context).outlook(carry.core.curvature), context.room(point)
+    foreseen = jnp.zeros_like(slack) if outlook is None else outlook.fall
     return Site(
         point=point,
         direction=carry.core.direction,
         region=context,
         free=None if room is None else blockwise(jnp.less, *room),
         slack=slack if limits.noise is None else slack + limits.noise,
+        foreseen=jnp.where(stopping.is_flat(progress, carry.search, descent.eps), 0, foreseen),
         decrease=progress.decrease,
         earned=progress.nfev,
         budget=limits.maxfev - progress.nfev,
