@@ -83,7 +83,7 @@ def test_too_many_variables_are_refused_at_once():
 @pytest.mark.parametrize("as_fit", [False, True])
 @pytest.mark.sweep
 def test_errors_hold_in_float32_where_the_hessian_cannot_be_factored(as_fit):
-    design = np.vander(np.arange(1980, 2021, dtype=np.float32), 3)
+    design = np.float32(np.vander(np.arange(1980, 2021), 3))
     seen = np.float32(np.cos(np.arange(41)))
     if as_fit:
         result = jaxqn.least_squares(lambda b: design @ b - seen, np.zeros(3, np.float32), covariance="absolute")
