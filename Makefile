@@ -13,7 +13,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not long"
 
 test-core: $(VENV)/.has-test
-	$(PYTEST) -m "not long or sweep" $(CORE)
+	$(PYTEST) -m "not long" $(CORE)
 
 test-long: $(VENV)/.has-test
 	$(PYTEST) -m long
