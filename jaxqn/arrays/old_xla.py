@@ -44,7 +44,8 @@ def _kernel() -> Primitive:
         return jaxpr_as_fun(body)(*args)
 
     def hinted(*args: Any, body: Any) -> Any:
-        out = jax.jit(functools.partial(_using_every_argument, jaxpr_as_fun(body)))(*args)
+        # XLA would move constant arguments into the kernel, and so leave them unused.
+        out = jax.jit(functools.partial(_using_every_argument, jaxpr_as_fun(body)))(*lax.optimization_barrier(args))
         return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
 
     def lower_for_cpu(context: Any, *args: Any, body: Any) -> Any:
