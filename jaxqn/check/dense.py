@@ -86,7 +86,7 @@ def _lines(site: Site, factor: Factor, tally: Tally) -> Survey:
     sizes = jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * factor.units)
     reach = 1 / jnp.max(abs(rows) / jnp.where(sizes > 0, sizes, factor.units)[None, :], 1)
     lines = side_lines(site, project(rows, grad), factor.signs, reach, factor.indefinite)
-    last = site.is_last_step(site.unflat(newton), fall)
+    last = (site.reach(site.unflat(newton)) <= 10 * site.eps**0.5) & (fall <= site.last_fall)
     lines = lines._replace(promise=jnp.where((last & (factor.signs > 0))[:, None], 0, lines.promise))
     chosen = _greatest(lines.promise[:, 0], min(len(rows), _MOST_COLUMNS))
     lines = jax.tree.map(lambda leaf: leaf[chosen], lines)

@@ -68,9 +68,10 @@ class Site:
         """Its length beside x, in no units."""
         return total(abs(self.grad * step)) / total(abs(self.grad * self.point.x))
 
-    def is_last_step(self, newton: Vector, fall: Array) -> Array:
-        """Whether an exact Newton step is too slight to need another check. The descent's end has the same form."""
-        return (self.reach(newton) <= 10 * self.eps**0.5) & (fall <= 100 * self.eps * jnp.minimum(self.decrease, 1))
+    @property
+    def last_fall(self) -> Array:
+        """A short, exact Newton step that gains no more than this needs no further check."""
+        return 100 * self.eps * jnp.minimum(self.decrease, 1)
 
     def flat(self, v: Vector) -> Array:
         return self.layout.flattened().convert(v, self.layout)

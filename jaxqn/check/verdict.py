@@ -61,7 +61,7 @@ def _precondition(method: Method, initial: Initial, curvature: Curvature, v: Vec
 
 def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     size, level = abs(site.point.value), site.level + 2 * end.noise
-    out_of_reach = jnp.maximum(jnp.fmax(survey.fall, site.foreseen), survey.lines.unexplained.max())
+    out_of_reach = jnp.maximum(jnp.fmax(survey.fall, site.foreseen - site.last_fall), survey.lines.unexplained.max())
     # Noise excuses more only where the slopes have at least the first digit of x.
     excused = jnp.where(site.reach(survey.newton) > 0.1, site.level, level)
     explained = out_of_reach <= jnp.maximum(excused, _OUT_OF_REACH * size)
