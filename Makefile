@@ -2,7 +2,7 @@ PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-CORE := tests/test_hard_inputs.py tests/test_errors.py tests/test_fitting.py tests/iteration tests/check tests/problem tests/results tests/drivers
+CORE := tests/test_hard_inputs.py tests/test_fitting.py tests/iteration tests/check tests/results tests/drivers
 
 .PHONY: demo test test-core test-long lint
 

@@ -36,6 +36,7 @@ class Site:
     free: Vector | None  # the variables that have room; None without bounds
     slack: Array  # a change in f that the caller does not care about
     foreseen: Array  # a fall that the model is sure of
+    last_fall: Array  # a short, exact Newton step that gains no more needs no further check
     decrease: Array  # of f since the start
     earned: Array  # the evaluations that the solve has made
     budget: Array  # and those that it has left
@@ -67,11 +68,6 @@ class Site:
     def reach(self, step: Vector) -> Array:
         """Its length beside x, in no units."""
         return total(abs(self.grad * step)) / total(abs(self.grad * self.point.x))
-
-    @property
-    def last_fall(self) -> Array:
-        """A short, exact Newton step that gains no more than this needs no further check."""
-        return 100 * self.eps * jnp.minimum(self.decrease, 1)
 
     def flat(self, v: Vector) -> Array:
         return self.layout.flattened().convert(v, self.layout)

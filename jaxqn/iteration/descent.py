@@ -145,8 +145,10 @@ class Descent:
         self, progress: Progress, fresh: Search, x: Vector, moved: Array, begins: Array, last: Search
     ) -> Progress:
         """Ends the descent if its model offers no fall, and after a leg if a check is cheap or the leg was a crawl."""
-        offers_nothing = ~(-0.5 * fresh.line.slope > stopping.negligible(progress, fresh, self.eps))
-        offers_nothing |= stopping.is_last_step(progress, fresh, self.eps) & verdict.is_dense(x)
+        fall = -0.5 * fresh.line.slope
+        offers_nothing = ~(fall > stopping.negligible(progress, fresh, self.eps))
+        if verdict.is_dense(x):
+            offers_nothing |= (fresh.reach <= self.eps**0.5) & (fall <= stopping.last_fall(progress, self.eps))
         gain = progress.leg_decrease + jnp.where(moved, last.line.value - fresh.line.value, 0)
         closes = moved & (progress.steps % leg_length(x) == 0)
         crawls = gain <= stopping.CRAWL * stopping.typical_fall(progress, fresh.line.value)

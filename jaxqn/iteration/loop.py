@@ -67,6 +67,7 @@ def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> S
         free=None if room is None else blockwise(jnp.less, *room),
         slack=slack if limits.noise is None else slack + limits.noise,
         foreseen=jnp.where(stopping.is_flat(progress, carry.search, descent.eps), 0, foreseen),
+        last_fall=100 * stopping.last_fall(progress, descent.eps),  # the model's forecast of it is rough
         decrease=progress.decrease,
         earned=progress.nfev,
         budget=limits.maxfev - progress.nfev,

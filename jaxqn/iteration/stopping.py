@@ -31,9 +31,9 @@ def negligible(progress: Progress, search: Search, eps: float) -> Array:
     return search.line.noise - rounding + hidden + vanishing(progress, eps)
 
 
-def is_last_step(progress: Progress, search: Search, eps: float) -> Array:
-    """Whether a check can finish by one exact Newton step. That saves the last steps towards a zero of f."""
-    return (search.reach <= eps**0.5) & (-0.5 * search.line.slope <= eps * jnp.minimum(progress.decrease, 1))
+def last_fall(progress: Progress, eps: float) -> Array:
+    """A fall that is left to the check's Newton step. In float32 it could be much of a good fit's misfit."""
+    return (eps if eps < 1e-10 else 0) * jnp.minimum(progress.decrease, 1)
 
 
 def after_step(
