@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, select
-from jaxqn.iteration.status import Status, is_success
+from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.minimization import minimize
 from jaxqn.problem.layout import describe
 from jaxqn.problem.skeleton import is_traced
@@ -51,8 +51,10 @@ class Minimize(optim.Minimize):
         self._scipy_options, self._keywords = (method, tol, options), keywords
 
     def init(self, params: PyTree) -> tuple[Array, _Fit]:
-        layout, variables, fixed = describe((params,))
-        return jnp.array(0), _Fit(layout.build(variables, fixed)[0], jnp.int32(Status.RUNNING))
+        if not _is_empty(params):
+            layout, variables, fixed = describe((params,))
+            params = layout.build(variables, fixed)[0]
+        return jnp.array(0), _Fit(params, jnp.int32(Status.RUNNING))
 
     def get_params(self, state: tuple[Array, _Fit]) -> PyTree:
         return state[1].params
@@ -71,6 +73,10 @@ class Minimize(optim.Minimize):
             return value
 
         count, (params, _) = state
+        if _is_empty(params):
+            value = loss(params)
+            status = first_that_holds((jnp.isfinite(value), Status.CONVERGED), (True, Status.NON_FINITE))
+            return (value, None), (count + 1, _Fit(params, status))
         method, tol, options = self._scipy_options
         boxed = any(self._keywords.get(name) is not None for name in ("bounds", "l1"))
         method, limits = translate_all(method, describe(params)[0].size, tol, options, boxed)
@@ -89,6 +95,10 @@ class Minimize(optim.Minimize):
         finite = jnp.isfinite(value)
         fit = fit._replace(params=select(finite, fit.params, self.get_params(state)))
         return (jnp.where(finite, value, jnp.nan), None), (count, fit)
+
+
+def _is_empty(params: PyTree) -> bool:
+    return not any(map(np.size, jax.tree.leaves(params)))
 
 
 def _warn_of_failure(status: Any) -> None:

@@ -1,6 +1,7 @@
 import collections
 
 import jax
+import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -21,6 +22,11 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(params=["bfgs", "lbfgs"])
 def method(request):
+    return request.param
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
     return request.param
 
 

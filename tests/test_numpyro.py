@@ -42,3 +42,13 @@ def test_a_failure_warns():
     with pytest.warns(RuntimeWarning, match="maxiter"):
         jax.block_until_ready(jax.jit(svi.update)(svi.init(jax.random.key(0))))
         jax.effects_barrier()
+
+
+def test_a_model_with_no_parameters_gives_its_loss(dtype):
+    def fixed():
+        numpyro.sample("seen", distributions.Normal(dtype(0), dtype(1)), obs=dtype(2))
+
+    optimizer = jaxqn.numpyro.Minimize()
+    run = SVI(fixed, lambda: None, optimizer, Trace_ELBO()).run(jax.random.key(0), 2, progress_bar=False)
+    assert_allclose(run.losses, 2 + 0.5 * np.log(2 * np.pi), rtol=1e-6)
+    assert run.params == {} and optimizer.get_status(run.state.optim_state) == jaxqn.Status.CONVERGED

@@ -32,6 +32,15 @@ class Differences:
             grad[merely_small], _ = self._slopes(values, x, value, eps, merely_small)
         return grad
 
+    def confirm(self, value_at: Callable[[np.ndarray], float], x: np.ndarray, grad: np.ndarray, eps: float) -> bool:
+        """Whether f follows `grad` along a line that moves all variables."""
+        inward = np.where(self._upper - x >= x - self._lower, 1, -1) * np.random.default_rng(0).uniform(0.5, 1, x.size)
+        value, line = value_at(x), inward * np.where(x == 0, 1, abs(x))
+        step = 0.5 * (np.clip(x + 2 * eps ** (1 / 3) * line, self._lower, self._upper) - x)
+        near, far = value_at(x + step) - value, value_at(x + 2 * step) - value
+        error = abs(far - 2 * near) + 10 * eps * abs(value) + 1e-3 * abs(grad) @ abs(step)
+        return not abs(2 * near - 0.5 * far - grad @ step) > error
+
     def _slopes(
         self, values: Values, x: np.ndarray, value: float, eps: float, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 Such code may catch errors, keep what it is given, or read values that change, and a trace shows none of
 that. So every point gets a real call with numbers. Only a function that returns a JAX array is traced,
-and the trace is believed only while it agrees with the real calls.
+and the trace is believed only while it agrees with the real calls. So is its gradient, if it may not be the slope of f.
 """
 
 import functools
@@ -13,13 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
+from jaxqn.arrays import jaxprs
 from jaxqn.debugging import own_work
 from jaxqn.drivers.host import Evaluation
 from jaxqn.problem.program import Program, trace
 from jaxqn.scipy.differences import Differences
 
 _EPS32, _EPS64 = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
+_STAIRS = {"round", "floor", "ceil"}  # autodiff gives them a slope of 0, however fine their steps
 
 
 class _Precision:
@@ -139,10 +142,28 @@ class Evaluator:
         try:
             with jax.enable_x64(x64):
                 program, params = trace(call, None, [x], None)
-            evaluate(x)
+            value, grad = evaluate(x)
         except Exception:  # the real call has worked, so this is only a function that JAX cannot follow
             return None
+        inside = jaxprs.primitives(program.jaxpr, hidden=True)
+        if inside & _STAIRS or _truncates(program.jaxpr):
+            return None
+        if any(name.startswith(("custom_", "stop_gradient")) for name in inside):
+            eps = max(float(jnp.finfo(value.dtype).eps), _EPS64)
+            if not self._differences.confirm(lambda x: float(evaluate(x)[0]), x, grad, eps):
+                return None
         return evaluate
+
+
+def _truncates(jaxpr: Any) -> bool:
+    """Whether a float becomes an integer anywhere."""
+
+    def is_cast(eqn: Any) -> bool:
+        if eqn.primitive.name != "convert_element_type":
+            return False
+        return jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating) and eqn.outvars[0].aval.dtype.kind in "iu"
+
+    return any(is_cast(eqn) or any(map(_truncates, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
 
 
 def _agree(x: np.ndarray, real: np.ndarray, traced: np.ndarray, grad: np.ndarray) -> bool:

@@ -230,3 +230,13 @@ def test_what_optax_users_expect():
     groups = optax.partition({"used": optax.sgd(1.0), "empty": jaxqn.optax.lbfgs(linesearch=None)}, {"w": "used"})
     params = {"w": START}
     assert_allclose(groups.update(params, groups.init(params), params)[0]["w"], -START)
+
+
+@pytest.mark.sweep
+def test_a_search_of_optax_is_passed_in_where_optax_would_chain_it(dtype):
+    search = optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")
+    with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"):
+        passed = train(jaxqn.optax.lbfgs(linesearch=search), rosenbrock, dtype(START), 60)[0]
+        chain = optax.chain(jaxqn.optax.lbfgs(linesearch=None), search)
+        chained = train(chain, lambda x, unrelated=None: rosenbrock(x), dtype(START), 60, cached=False)[0]
+    assert_allclose([passed, chained], 1, atol=1e-3)

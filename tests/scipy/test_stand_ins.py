@@ -198,3 +198,22 @@ def test_loose_options_are_read_as_scipy_reads_them():
     result = solve(numpy_only, bounds=bounds, options={"maxiter": 100.1, "workers": workers})
     assert_allclose(result.x, [0.5, 0.25])
     assert len(mapped) == result.nfev - result.njev
+
+
+@pytest.mark.parametrize(
+    "blind",
+    [
+        lambda x: jnp.round(x, 8),
+        lambda x: (1e8 * x).astype(int) / 1e8,
+        lambda x: x.at[0].set(jax.lax.stop_gradient(x[0])),
+    ],
+)
+@pytest.mark.mixes_dtypes
+def test_differences_replace_a_gradient_that_is_not_the_slope(blind, dtype):
+    result = solve(lambda x: jnp.sum((blind(jnp.asarray(x, dtype)) - np.array([1, 3], dtype)) ** 2))
+    assert_allclose(result.x, [1, 3], atol=1e-3)
+
+
+def test_a_sound_rule_keeps_its_gradient():
+    result = solve(lambda x: jax.nn.logsumexp(jnp.asarray(x)) + jnp.sum(jax.nn.softplus(-x)))
+    assert result.success and result.nfev <= result.njev + 2
