@@ -200,3 +200,15 @@ def test_derivative_at_a_bound(method):
 
     assert_allclose(slopes(0.4, 1.0), (1, 0))
     assert_allclose(slopes(3.0, 1.0), (0, 1))
+
+
+def test_kinks_keep_their_verdict_and_cost_little():
+    """Across a kink the slopes at both ends of a step promise a fall that is not there."""
+    rng = np.random.default_rng(0)
+    design, seen = rng.standard_normal((60, 6)), rng.standard_normal(60)
+    for start in rng.uniform(0.1, 1, (6, 6)):
+        assert jaxqn.minimize(lambda x: jnp.maximum(2 * (x - 3), 3 - x), start[0]).success
+        result = jaxqn.minimize(
+            lambda w: jnp.sum((design @ w - seen - design[:, 1:].sum(1)) ** 2) + 40 * abs(w).sum(), start
+        )
+        assert abs(result.x[0]) < 1e-9 and result.nfev + result.nhev < 600

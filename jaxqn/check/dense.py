@@ -1,17 +1,18 @@
 """The lines along which f may fall, from the whole Hessian."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import Vector, combine, dot, project, row, set_row
 from jaxqn.check import conjugate
+from jaxqn.check.active_set import Quadratic, Step, grain, to_least_point, with_releases
 from jaxqn.check.conjugate import Factor
 from jaxqn.check.products import Product, Tally, multiply
-from jaxqn.check.search import Survey, side_lines
+from jaxqn.check.search import Newton, Survey, side_lines
 from jaxqn.check.site import Oracle, Site, signs
 
 _MOST_COLUMNS = 5  # that are searched, each to both sides
@@ -40,7 +41,7 @@ def survey(oracle: Oracle, site: Site, variances: Vector) -> Survey:
         return site.due & now.factor.unfinished & ~now.tally.cut_short
 
     end = oracle.repeat(goes_on, one_round, _Round(start, start.rows, start.pending, Tally.start(oracle)))
-    return oracle.pure(_lines)(site, end.factor, end.tally)
+    return oracle.pure(_lines, oracle.product)(site, end.factor, end.tally)
 
 
 def _start(site: Site, variances: Vector) -> Factor:
@@ -75,24 +76,27 @@ def _refined(site: Site, now: _Round) -> _Round:
     return now._replace(factor=factor, left=factor.pending)
 
 
-def _lines(site: Site, factor: Factor, tally: Tally) -> Survey:
+def _lines(product: Callable[[Vector, Vector], Vector] | None, site: Site, factor: Factor, tally: Tally) -> Survey:
     point, free, null = site.point, _free(site), factor.signs == 0
     x, grad = site.flat(point.x), site.flat(site.grad)
     shortened = factor.rows / jnp.where(null, jnp.maximum(factor.lengths, 1), 1)[:, None]
     rows = jnp.where(free[None, :], shortened, 0)
-    newton, fall = _newton(site, jnp.where(null[:, None], 0, rows), grad)
+    if site.free is None:
+        c = jnp.where(null, 0, project(rows, grad))
+        newton = Newton.plain(site.unflat(-combine(c, rows)), 0.5 * dot(c, c), is_exact=True)
+    else:
+        newton, tally = _within_bounds(product, site, factor._replace(rows=rows), tally)
 
     # How far each row goes until it has changed a variable by its own size, or by what should change f by its own.
     sizes = jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * factor.units)
     reach = 1 / jnp.max(abs(rows) / jnp.where(sizes > 0, sizes, factor.units)[None, :], 1)
     lines = side_lines(site, project(rows, grad), factor.signs, reach, factor.indefinite)
-    last = (site.reach(site.unflat(newton)) <= 10 * site.eps**0.5) & (fall <= site.last_fall)
+    last = (site.reach(newton.step) <= 10 * site.eps**0.5) & (newton.fall <= site.last_fall)
     lines = lines._replace(promise=jnp.where((last & (factor.signs > 0))[:, None], 0, lines.promise))
     chosen = _greatest(lines.promise[:, 0], min(len(rows), _MOST_COLUMNS))
     lines = jax.tree.map(lambda leaf: leaf[chosen], lines)
     return Survey(
-        newton=site.unflat(newton),
-        fall=jnp.where(last, jnp.minimum(fall, site.level), fall),
+        newton=newton._replace(fall=jnp.where(last, jnp.minimum(newton.fall, site.level), newton.fall)),
         directions=jax.vmap(site.unflat)(rows[chosen]),
         lines=lines,
         indefinite=factor.indefinite,
@@ -111,25 +115,25 @@ def _greatest(values: Array, count: int) -> Array:
     return jnp.argmax(ahead.sum(1)[None, :] == jnp.arange(count)[:, None], 1)
 
 
-def _newton(site: Site, rows: Array, grad: Array) -> tuple[Array, Array]:
-    """Newton's step and its fall. A variable that meets a bound stays there, and the others go on without it."""
-    room, c = site.region.room(site.point), project(rows, grad)
-    if room is None:
-        return -combine(c, rows), 0.5 * dot(c, c)
-    low, high = map(site.flat, room)
+def _within_bounds(
+    product: Callable[[Vector, Vector], Vector] | None, site: Site, factor: Factor, tally: Tally
+) -> tuple[Newton, Tally]:
+    point, free, eps = site.point, _free(site), site.eps
+    inward, low, high = map(site.flat, site.region.opening(point))
+    quadratic = Quadratic(site.flat(point.x), inward, low, high, free, factor.units)
+    grad = jnp.where(free, quadratic.grad, 0)
+    # Where f falls along a null row, as for a lasso with more free variables than data, the step runs to a bound.
+    slopes = project(factor.rows, grad)
+    ends = jnp.where(slopes[:, None] * factor.rows > 0, quadratic.low[None, :], quadratic.high[None, :])
+    distance = jnp.min(jnp.where(factor.rows == 0, jnp.inf, abs(ends / factor.rows)), 1)
+    runs = (abs(slopes) > 30 * eps * jnp.sqrt(abs(point.value))) & (eps * distance < abs(slopes)) & tally.exact
+    rows = jnp.where(factor.signs == 0, runs.astype(grad.dtype) / eps**0.5, 1)[:, None] * factor.rows
+    end = to_least_point(quadratic, Step(jnp.zeros_like(grad), jnp.zeros_like(site.slack), rows, free), grad, site.due)
 
-    def to_next_bound(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, rows, c, step, fall = carry
-        ahead = -combine(c, rows)
-        shares = jnp.where(ahead == 0, jnp.inf, jnp.maximum((jnp.where(ahead < 0, low, high) - step) / ahead, 0))
-        share, stops = jnp.minimum(shares.min(), 1), (jnp.arange(len(c)) == jnp.argmin(shares)) & (shares < 1)
-        step = jnp.where(stops, jnp.where(ahead < 0, low, high), step + share * ahead)
-        normal = project(rows, stops.astype(c.dtype))
-        normal /= jnp.max(abs(normal))
-        normal /= jnp.sqrt(dot(normal, normal))
-        rows = jnp.where(stops[None, :], 0, rows - jnp.outer(normal, combine(normal, rows)))
-        left = (1 - share) * (c - dot(normal, c) * normal)
-        return stops.any(), rows, left, step, fall + share * (1 - 0.5 * share) * dot(c, c)
-
-    start = vary_like((site.due, rows, c, jnp.zeros_like(c), jnp.zeros_like(site.slack)), c)
-    return lax.while_loop(lambda carry: carry[0], to_next_bound, start)[3:]
+    if product is not None:
+        due = site.due & tally.exact & (factor.signs >= 0).all()
+        end, count = with_releases(quadratic, end, lambda v: site.flat(product(point.x, site.unflat(v))), due, eps)
+        tally = tally._replace(nhev=tally.nhev + count)
+    slope = dot(jnp.where(end.step == 0, 0, quadratic.grad), end.step)
+    pivots = tally.exact & (end.free != free).any() & (end.fall > 4 * grain(quadratic, eps))
+    return Newton(site.unflat(end.step), end.fall, slope, jnp.array(True), pivots), tally

@@ -15,7 +15,7 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, where
 from jaxqn.check import conjugate
 from jaxqn.check.products import Product, Tally, multiply
-from jaxqn.check.search import Survey, side_lines
+from jaxqn.check.search import Newton, Survey, side_lines
 from jaxqn.check.site import Oracle, Site, signs
 
 # For random signs v, the root mean square of DHDv estimates the norm of each row of DHD (Bradley & Murray 2011).
@@ -114,9 +114,9 @@ def _lines(site: Site, scale: Vector, end: _Iterate) -> Survey:
     reach = 1 / largest(abs(direction) / where(blockwise(lambda size: size > 0, sizes), sizes, scale))
     indefinite = concave & (vectors.norm(direction / scale) < 10)
     slope, sign = dot(site.grad, direction), -concave.astype(reach.dtype)
+    fall = jnp.where(end.number > 0, jnp.maximum(-0.5 * dot(site.grad, end.step), 0), 0)
     return Survey(
-        newton=end.step,
-        fall=jnp.where(end.number > 0, jnp.maximum(-0.5 * dot(site.grad, end.step), 0), 0),
+        newton=Newton.plain(end.step, fall, is_exact=False),
         directions=jax.tree.map(lambda block: block[None], direction),
         lines=side_lines(site, slope[None], sign[None], reach[None], indefinite),
         indefinite=indefinite,

@@ -29,11 +29,22 @@ class Lines(NamedTuple):
     unexplained: Array  # the fall that the slope promises along a null direction
 
 
+class Newton(NamedTuple):
+    step: Vector
+    fall: Array  # along it, by the quadratic
+    slope: Array  # at its start
+    is_exact: Array  # then it keeps within the bounds too
+    pivots: Array  # it changes which variables are held, by more than the rounding of x can account for
+
+    @classmethod
+    def plain(cls, step: Vector, fall: Array, is_exact: bool) -> "Newton":
+        return cls(step, fall, -2 * fall, jnp.array(is_exact), jnp.array(False))
+
+
 class Survey(NamedTuple):
     """What the curvature at x proposes."""
 
-    newton: Vector
-    fall: Array  # along it, by the quadratic
+    newton: Newton
     directions: Rows
     lines: Lines
     indefinite: Array
@@ -99,24 +110,25 @@ def search(oracle: Oracle, site: Site, survey: Survey) -> Outcome:
 
 def _promises(survey: Survey) -> Array:
     """Newton's step is always tried, because it doubles the digits of x."""
-    always = jnp.full(_NEWTON + 1, jnp.inf, survey.fall.dtype)
+    always = jnp.full(_NEWTON + 1, jnp.inf, survey.newton.fall.dtype)
     return jnp.concatenate([always, survey.lines.promise.ravel(), always[:1]])
 
 
 def _start(site: Site, survey: Survey) -> Outcome:
     # One step of Newton's leaves about the square of its length, which must be well below √ε.
-    by_slopes = (site.reach(survey.newton) > site.eps ** (1 / 3)) & (survey.fall > site.level_of_slopes)
-    by_slopes &= survey.factor is not None  # only exact steps come to an end soon
-    doubtful = by_slopes | (jnp.maximum(survey.fall, survey.lines.promise.max()) > site.level)
+    step, fall, _, is_exact, pivots = survey.newton
+    by_slopes = (site.reach(step) > site.eps ** (1 / 3)) & (fall > site.level_of_slopes)
+    by_slopes &= is_exact  # only exact steps come to an end soon
+    doubtful = by_slopes | pivots | (jnp.maximum(fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))
-    left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (survey.fall > 0)) & (index < len(left) - 1)
+    left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (fall > 0)) & (index < len(left) - 1)
     zero, no = jnp.zeros_like(site.slack), jnp.array(False)
     # Without evaluations to spare, x may do without its last digits, but not without its verdict.
     spare = survey.tally.nfev < site.budget
     tally = survey.tally._replace(cut_short=survey.tally.cut_short | (doubtful & ~spare))
     # XLA would copy x and g before the survey, and hold the copies throughout it.
-    blank = site.point._replace(x=survey.newton, grad=survey.newton)
+    blank = site.point._replace(x=step, grad=step)
     return Outcome(blank, zero, no, zero, by_slopes, no, tally, left & spare, _Bracket.start(zero))
 
 
@@ -128,7 +140,7 @@ def _line(site: Site, survey: Survey, now: Outcome) -> tuple[Array, Vector, Arra
     length, explores = row(survey.lines.length, side // 2), row(survey.lines.explores, side // 2)
     single = jnp.where(side % 2 == 0, length, -length) * row(survey.directions, side // 2)
     shift = site.on_free(x * (4 * site.eps * signs(x, number)))
-    direction = where(number < _SHIFTS, shift, where(is_side, single, survey.newton))
+    direction = where(number < _SHIFTS, shift, where(is_side, single, survey.newton.step))
     return number, direction, explores & is_side
 
 
@@ -141,7 +153,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     shifts, newton = number < _SHIFTS, (number == _NEWTON) & (bracket.trials == 0)
     returns = number == len(now.left) - 1
     direction = where(shifts, trial.x - origin.x, direction)
-    start, slope = dot(site.grad, direction), dot(site.region.along_path(trial), direction)
+    start, slope = _slopes(site, survey, (number == _NEWTON) & (bracket.step <= 1), direction, trial)
     finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
     change = jnp.where(finite, trial.value - origin.value, jnp.inf)
 
@@ -156,20 +168,24 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     level = site.level + 2 * noise
 
     by_slopes = now.by_slopes & ~(noisy & (noise > site.level))
-    least = jnp.where(by_slopes & (number == _NEWTON), site.level_of_slopes, level)
+    # A step that had to shrink a hundredfold has met a kink, across which slopes say nothing.
+    least = jnp.where(by_slopes & (number == _NEWTON) & (bracket.step > 0.01), site.level_of_slopes, level)
 
     # A fall that nothing predicted, before any noise was measured, is noise.
-    expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.fall > least))
+    expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.newton.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
     lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
-    polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | (change < -now.noise))
+    as_foreseen = abs(slope + start + 2 * survey.newton.fall) <= -0.5 * start
+    # Other zeros may matter far more to x than to f. Then the slopes confirm the fall, and f only a rough likeness.
+    lower |= newton & survey.newton.pivots & as_foreseen & (change <= level + site.eps**0.5 * abs(origin.value))
+    polishes = newton & (change <= level) & ((abs(slope) <= -0.5 * start) | as_foreseen | (change < -now.noise))
     bracket, done = _narrowed(bracket, start, slope, change, level, least, explores)
     done |= shifts | ~expected
 
     tally = now.tally._replace(nfev=now.tally.nfev + 1)
     index = jnp.arange(len(now.left), dtype=jnp.int32)
     left = now.left & ~(done & (index == number)) & (_promises(survey) > level)
-    left &= ~(shifts & finite & _is_rounding(site, survey, site.region.along_path(trial) - site.grad))
+    left &= ~(shifts & finite & _is_rounding(survey, site.region.usable(trial) - site.region.usable(origin)))
     left |= (index == len(left) - 1) & polishes & left.any()
     return Outcome(
         point=trial,
@@ -184,9 +200,19 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     )
 
 
-def _is_rounding(site: Site, survey: Survey, jitter: Vector) -> Array:
+def _slopes(site: Site, survey: Survey, on_newton: Array, direction: Vector, trial: Point) -> tuple[Array, Array]:
+    """At x and at the trial. The path bends along the bounds that it meets, but an exact Newton step is straight."""
+    start, slope = dot(site.grad, direction), dot(site.region.along_path(trial), direction)
+    if site.free is None:
+        return start, slope
+    straight = on_newton & survey.newton.is_exact
+    rise = dot(site.region.usable(trial) - site.region.usable(site.point), direction)
+    return jnp.where(straight, survey.newton.slope, start), jnp.where(straight, survey.newton.slope + rise, slope)
+
+
+def _is_rounding(survey: Survey, jitter: Vector) -> Array:
     """For each line, whether a shift has changed its slope by half. Following it would harvest the errors of f."""
-    newton = abs(dot(jitter, survey.newton)) > survey.fall
+    newton = abs(dot(jitter, survey.newton.step)) > survey.newton.fall
     sides = survey.lines.convex & (abs(project(survey.directions, jitter)) > 0.5 * abs(survey.lines.length))
     never = jnp.zeros(_SHIFTS, bool)
     return jnp.concatenate([never, newton[None], jnp.repeat(sides, 2), never[:1]])

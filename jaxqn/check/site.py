@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import PyTree, Vector, total, where
+from jaxqn.check.face import WHOLE, Face
+from jaxqn.problem.cache import Compiled
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 
@@ -22,7 +24,7 @@ class Region(Protocol):
     def along_path(self, point: Point) -> Vector: ...
     def usable(self, point: Point) -> Vector: ...
     def move(self, x: Vector, step: Vector) -> Vector: ...
-    def room(self, point: Point) -> tuple[Vector, Vector] | None: ...
+    def opening(self, point: Point) -> tuple[Vector, Vector, Vector]: ...
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +45,7 @@ class Site:
     due: Array  # false for a member of a batch that needs no check
     layout: Layout = field(metadata={"static": True})
     eps: float = field(metadata={"static": True})
+    face: Face = WHOLE  # the variables that a dense survey covers
 
     @property
     def grad(self) -> Vector:
@@ -70,10 +73,10 @@ class Site:
         return total(abs(self.grad * step)) / total(abs(self.grad * self.point.x))
 
     def flat(self, v: Vector) -> Array:
-        return self.layout.flattened().convert(v, self.layout)
+        return self.face.take(v, self.layout)
 
     def unflat(self, v: Array) -> Vector:
-        return self.layout.convert(v, self.layout.flattened())
+        return self.face.put(v, self.layout)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +97,11 @@ class Oracle:
         return functools.partial(function, *statics)
 
 
+@dataclass(frozen=True, eq=False)
 class HostOracle(Oracle):
     """An objective that takes only numbers. The loops run in Python, and all between evaluations is compiled."""
+
+    compiled: Compiled = field(kw_only=True)
 
     def repeat(self, goes_on: Callable[[PyTree], Array], body: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
         while goes_on(start):
@@ -103,12 +109,7 @@ class HostOracle(Oracle):
         return start
 
     def pure(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
-        return _compiled(function, statics)
-
-
-@functools.lru_cache(256)
-def _compiled(function: Callable[..., Any], statics: tuple[Hashable, ...]) -> Callable[..., Any]:
-    return jax.jit(functools.partial(function, *statics))
+        return self.compiled.jit(function, *statics)
 
 
 def signs(like: Vector, seed: Array | int) -> Vector:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -23,9 +22,17 @@ from jaxqn.iteration.descent import Descent
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.status import Status
 from jaxqn.problem.bounds import read_bounds
+from jaxqn.problem.cache import Compiled, Recent
 from jaxqn.problem.layout import describe
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial, make_initial
+
+_MOST_PIECES = 64  # of a solve and its check, for each precision of f
+_pieces = Recent(Compiled.free)
+
+
+def _compiled(method: Method, size: int) -> Compiled:
+    return _pieces.get((method, size), lambda: Compiled(_MOST_PIECES))
 
 
 class Evaluation(NamedTuple):
@@ -43,8 +50,9 @@ class HostInverse(NamedTuple):
     initial: Initial
 
     def multiply(self, columns: np.ndarray) -> np.ndarray:
+        multiply = _compiled(self.method, len(columns)).jit(_multiply, self.method)
         with _own_work():
-            return np.array(_multiply(*self, np.asarray(columns, float)))
+            return np.array(multiply(self.curvature, self.initial, np.asarray(columns, float)))
 
 
 @contextlib.contextmanager
@@ -67,7 +75,7 @@ class HostSolve:
                 jax.device_put(Context(limits.in_dtype(float), box, initial)),
                 without_arrays(method),
             )
-            self._layout = layout
+            self._layout, self._compiled = layout, _compiled(self._method, layout.size)
             self.start = np.array(variables[0] if box is None else box.clip(variables[0]))
 
     def evaluations(self, evaluate: Callable[[np.ndarray], Evaluation], spare: Callable[[], int]) -> Iterator[Core]:
@@ -80,8 +88,9 @@ class HostSolve:
             found = evaluate(x.copy())
             descent = Descent(self._method, self._method.line_search, found.eps)
             with _own_work():
-                carry = _start(dataclasses.replace(descent, eps=0.0), self._context, x) if carry is None else carry
-                carry, next_x = _take_in(descent, self._context, carry, _point(x, found))
+                if carry is None:
+                    carry = self._compiled.jit(_start, dataclasses.replace(descent, eps=0.0))(self._context, x)
+                carry, next_x = self._compiled.jit(_take_in, descent)(self._context, carry, _point(x, found))
             if carry.core.progress.spent and int(carry.core.progress.status) == Status.RUNNING:
                 yield carry.core
                 carry = self._judged(descent, carry, evaluate, spare())
@@ -98,7 +107,7 @@ class HostSolve:
             with jax.enable_x64(x64), users_work():
                 return _point(x, evaluate(np.array(x)))
 
-        oracle = HostOracle(point_at)
+        oracle = HostOracle(point_at, compiled=self._compiled)
         with _own_work():
             if not context.limits.is_default:
                 return oracle.pure(loop.judged_by_tolerance, descent)(carry)
@@ -114,17 +123,14 @@ def _point(x: Any, found: Evaluation) -> Point:
     return Point(x, np.float64(found.value), np.asarray(found.grad, float), [np.float64(found.reported)])  # type: ignore[arg-type, list-item]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _start(descent: Descent, context: Context, x: Array) -> Carry:
     return descent.start(context, Point(x, jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x), [jnp.zeros((), x.dtype)]))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _take_in(descent: Descent, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
     carry = (in_stages if on_one_device() else directly)(descent.take_in, context, carry, trial)
     return carry, descent.trial(context, carry)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _multiply(method: Method, curvature: Any, initial: Any, columns: Array) -> Array:
     return jax.vmap(lambda v: Model(method, initial).apply(curvature, v), 1, 1)(columns)

@@ -69,6 +69,10 @@ class Box(NamedTuple):
         held = blockwise(lambda side, g: (side != 0) & (g != 0), self.binding(x, grad), grad)
         return where(held, 0, self.lower - x), where(held, 0, self.upper - x)
 
+    def opening(self, x: Vector, grad: Vector) -> tuple[Vector, Vector, Vector]:
+        """The gradient, the least and the greatest change, were no variable held."""
+        return grad, self.lower - x, self.upper - x
+
     def inward(self, x: Vector, grad: Vector, direction: Vector) -> Vector:
         """The direction without the components that would leave the box at once."""
 

@@ -78,3 +78,7 @@ class Context(NamedTuple):
 
     def room(self, point: Point) -> tuple[Vector, Vector] | None:
         return None if self.box is None else self.box.room(point.x, point.grad)
+
+    def opening(self, point: Point) -> tuple[Vector, Vector, Vector]:
+        assert self.box is not None
+        return self.box.opening(point.x, point.grad)

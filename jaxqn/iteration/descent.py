@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, select, total, where
-from jaxqn.check import verdict
+from jaxqn.check import face, verdict
 from jaxqn.curvature.method import Curvature, Method, Model
 from jaxqn.curvature.step import Request, Step
 from jaxqn.iteration import first_step, noise, stopping
@@ -127,7 +127,7 @@ class Descent:
         # The tests.
         progress = progress._replace(spent=stuck & ~rescues)
         if limits.is_default:
-            progress = self._taking_stock(progress, fresh, point.x, moved, begins_search, search)
+            progress = self._taking_stock(context, progress, point, fresh, search, moved, begins_search)
         finite = jnp.isfinite(trial.value) & jnp.isfinite(slope) & jnp.isfinite(x_norm)
         plunged = trial.value < -1e-3 * jnp.finfo(trial.value.dtype).max
         status = first_that_holds(
@@ -142,17 +142,22 @@ class Descent:
         return Carry(core, select(begins_search, fresh, judged), carry.records, jnp.array(False), jnp.array(False))
 
     def _taking_stock(
-        self, progress: Progress, fresh: Search, x: Vector, moved: Array, begins: Array, last: Search
-    ) -> Progress:
+        self, context: Context, progress: Progress, point: Point, fresh: Search, last: Search, moved: Array,
+        begins: Array,
+    ) -> Progress:  # fmt: skip
         """Ends the descent if its model offers no fall, and after a leg if a check is cheap or the leg was a crawl."""
-        fall = -0.5 * fresh.line.slope
+        fall, is_dense = -0.5 * fresh.line.slope, verdict.is_dense(point.x)
         offers_nothing = ~(fall > stopping.negligible(progress, fresh, self.eps))
-        if verdict.is_dense(x):
+        if is_dense:
             offers_nothing |= (fresh.reach <= self.eps**0.5) & (fall <= stopping.last_fall(progress, self.eps))
         gain = progress.leg_decrease + jnp.where(moved, last.line.value - fresh.line.value, 0)
-        closes = moved & (progress.steps % leg_length(x) == 0)
+        closes = moved & (progress.steps % leg_length(point.x) == 0)
         crawls = gain <= stopping.CRAWL * stopping.typical_fall(progress, fresh.line.value)
-        spent = progress.spent | (begins & offers_nothing) | (closes & (crawls | verdict.is_dense(x)))
+        spent = progress.spent | (begins & offers_nothing) | (closes & (crawls | is_dense))
+        if context.box is not None and (is_dense or face.may_gather(point.x)):
+            # The descent finds the active set slowly, and the check at once.
+            closes_early = moved & (progress.steps % (100 + 2 * min(vectors.size(point.x), face.DENSE_UP_TO)) == 0)
+            spent |= closes_early & (is_dense or face.are_few(blockwise(jnp.invert, context.held(point))))
         return progress._replace(spent=spent, leg_decrease=jnp.where(closes, 0, gain))
 
     def _search_from(self, context: Context, core: Core) -> Search:

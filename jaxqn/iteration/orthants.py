@@ -66,24 +66,38 @@ class Orthants(NamedTuple):
 
         return self.clip(blockwise(stop, x, x + step if self.box is None else self.box.move(x, step), self.weights))
 
+    def _to_zero(self, x: Vector, sides: Vector) -> tuple[Vector, Vector]:
+        """The least and the greatest change that keep each variable on its side of zero, or at zero for a side of 0."""
+
+        def end(way: int) -> Vector:
+            return blockwise(
+                lambda x, side, w: jnp.where((w > 0) & (way * side <= 0), -x, way * jnp.inf), x, sides, self.weights
+            )
+
+        return end(-1), end(1)
+
     def room(self, x: Vector, grad: Vector) -> tuple[Vector, Vector]:
         """Within the orthant of x. A variable at zero has that of its way downhill, if there is one."""
         grad = self.subgradient(x, grad)
+        own = self._to_zero(x, blockwise(lambda x, g: jnp.sign(jnp.where(x == 0, -g, x)), x, grad))
+        return own if self.box is None else _both(own, self.box.room(x, grad))
 
-        def to_zero(side: int) -> Vector:
-            def entry(x: Array, g: Array, w: Array) -> Array:
-                stops = (w > 0) & (side * jnp.sign(jnp.where(x == 0, -g, x)) <= 0)
-                return jnp.where(stops, -x, side * jnp.inf)
-
-            return blockwise(entry, x, grad, self.weights)
-
-        if self.box is None:
-            return to_zero(-1), to_zero(1)
-        low, high = self.box.room(x, grad)
-        return blockwise(jnp.maximum, to_zero(-1), low), blockwise(jnp.minimum, to_zero(1), high)
+    def opening(self, x: Vector, grad: Vector) -> tuple[Vector, Vector, Vector]:
+        """A variable at zero may leave to the side on which f rises less, of those that the box has."""
+        sides = blockwise(lambda g: jnp.where(g > 0, -1, jnp.ones_like(g)), grad)
+        if self.box is not None:
+            sides = blockwise(lambda s, lo, hi: jnp.where(lo >= 0, 1, jnp.where(hi <= 0, -1, s)), sides, *self.box)
+        at_zero = blockwise(lambda x: x == 0, x)
+        own = self._to_zero(x, where(at_zero, sides, blockwise(jnp.sign, x)))
+        grad = grad + where(at_zero, sides * self.weights, 0)
+        return grad, *(own if self.box is None else _both(own, self.box.opening(x, grad)[1:]))
 
     def inward(self, x: Vector, grad: Vector, direction: Vector) -> Vector:
         """`grad` is projected. A variable leaves zero only downhill."""
         uphill = blockwise(lambda kink, g, p: kink & (jnp.sign(g) * p >= 0), self._at_kink(x), grad, direction)
         direction = where(uphill, 0, direction)
         return direction if self.box is None else self.box.inward(x, grad, direction)
+
+
+def _both(one: tuple[Vector, Vector], other: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    return blockwise(jnp.maximum, one[0], other[0]), blockwise(jnp.minimum, one[1], other[1])

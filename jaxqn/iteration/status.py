@@ -38,7 +38,8 @@ _MESSAGES = {
     Status.MAX_EVALUATIONS: "Reached maxfev. Raise it, or go on with state=result.state.",
     Status.LINE_SEARCH_FAILED: "The line search found no lower point. f may be noisy or not smooth, "
     "or its gradient may be wrong.",
-    Status.NON_FINITE: "f or its gradient is non-finite (NaN or infinite) at x or right beside it.",
+    Status.NON_FINITE: "f or its gradient is non-finite (NaN or infinite) at x or right beside it. "
+    'If f is finite there and only its derivative is not, pass jac="differences".',
     Status.UNBOUNDED: "f appears to be unbounded below.",
     Status.STOPPED: "Stopped by the callback or by an interrupt.",
     Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN. Or a weight of l1 is negative or NaN.",

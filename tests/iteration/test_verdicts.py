@@ -210,7 +210,7 @@ def test_a_stall_is_a_failure_that_says_what_to_try(method):
     def jac(x):
         return jax.grad(rosenbrock)(x[:2]) @ jnp.eye(2, 3) + np.array([0, 0, 1e-4])
 
-    result = jaxqn.minimize(lambda x: rosenbrock(x[:2]), np.array([-1.0, 2, 1]), method=method, jac=jac)
+    result = jaxqn.minimize(lambda x: 1e-3 + rosenbrock(x[:2]), np.array([-1.0, 2, 1]), method=method, jac=jac)
     assert result.status == Status.STALLED and not result.success and "float64" in result.message
 
 
