@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +18,8 @@ from jaxqn.drivers.watched import Iterate
 from jaxqn.line_search.base import LineSearch
 from jaxqn.minimization import Reporting, solve
 from jaxqn.problem.residuals import LOSSES, Residuals
-from jaxqn.problem.skeleton import is_numeric, is_traced
+from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
+from jaxqn.results.printing import is_concrete
 from jaxqn.results.result import Result
 from jaxqn.results.state import State, stores_like
 from jaxqn.solver import Fit, Solver
@@ -54,6 +56,7 @@ def least_squares(
     x_scale: Any = None,
     noise: Any = None,
     l1: Any = None,
+    weights: Any = None,
 ) -> Result:
     """Minimizes the cost ½Σr² of `residuals(x, *args)`. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -69,8 +72,10 @@ def least_squares(
             "absolute" says that the residuals are already divided by those errors.
         method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, past 1,000
             variables, and past 10 million entries in the Jacobian. Any method of `minimize` runs on the cost.
-        jac: None for autodiff, in the mode that suits the shape; "forward"; a function that returns
-            the Jacobian as `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
+        jac: None for autodiff, in the mode that suits the shape; "forward"; "differences"; a function that
+            returns the Jacobian as `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
+        weights: Multiply the squared residuals: a pytree like them, or a prefix of it. A residual of weight 0
+            counts nowhere, even if it is NaN. Use that to pad data sets to one size.
 
     The other options are those of `minimize`, and apply to the cost.
 
@@ -96,8 +101,19 @@ def least_squares(
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
         x_scale=x_scale, noise=noise, l1=l1,
     )  # fmt: skip
-    fit = Fit(loss, f_scale, functools.partial(_choose, solver, state))
+    fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, state))
     return solve(solver, x0, as_tuple(args), state, Reporting(trace, callback, progress, implicit, covariance), fit)
+
+
+def _checked(weights: Any) -> Any:
+    for leaf in jax.tree.leaves(weights):
+        if not (is_numeric(leaf) or isinstance(leaf, bool)) or jnp.iscomplexobj(leaf):
+            raise TypeError(f"weights must hold real numbers or booleans, not {leaf!r}.")
+        if is_concrete(leaf) or not is_array(leaf):
+            values = np.asarray(leaf, float)
+            if not np.all(np.isfinite(values) & (values >= 0)):
+                raise ValueError("weights holds a negative or non-finite number. Each must be finite and at least 0.")
+    return weights
 
 
 def _choose(solver: Solver, state: State | None, objective: Residuals) -> Method | None:

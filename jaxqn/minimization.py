@@ -70,8 +70,8 @@ def minimize(
         bounds: (lower, upper), each None, a number, or a pytree like x0 or a prefix of it;
             or {name: (lower, upper)}. A dict may leave keys out.
         has_aux: Whether `fun` returns (value, aux).
-        jac: None for reverse-mode autodiff, "forward" for forward mode, a function
-            `jac(x, *args)`, or True if `fun` returns (value, gradient).
+        jac: None for reverse-mode autodiff, "forward" for forward mode, "differences" where autodiff
+            fails, a function `jac(x, *args)`, or True if `fun` returns (value, gradient).
         gtol: Stop when max|g| <= gtol; with bounds, of the projected gradient.
         ftol: Stop when a step changes f by less than ftol·max(|f|, 1).
         xtol: Stop when a step changes x by less than xtol·max(max|x|, 1).

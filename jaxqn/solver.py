@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary, vary_like, varying_axes
 from jaxqn.arrays.vectors import PyTree
@@ -27,7 +27,7 @@ from jaxqn.problem.bounds import Bounds, read_bounds
 from jaxqn.problem.layout import Layout, describe
 from jaxqn.problem.objective import Call, Extras, Objective, gradient_kind, trace_objective
 from jaxqn.problem.penalty import read_weights
-from jaxqn.problem.preconditioner import Initial, make_initial
+from jaxqn.problem.preconditioner import Initial, make_initial, read_units
 from jaxqn.problem.program import Memo
 from jaxqn.problem.residuals import ResidualCall, Residuals
 from jaxqn.problem.skeleton import is_traced
@@ -108,6 +108,7 @@ class Fit(NamedTuple):
 
     loss: str
     f_scale: Any
+    weights: Any
     choose: Callable[[Residuals], Method | None]  # the method to use in place of the solver's
 
 
@@ -159,7 +160,12 @@ def _read(
     bounds, l1 = read_bounds(solver.bounds, layout), read_weights(solver.l1, layout)
     kind = layout, bool(solver.has_aux), gradient_kind(solver.jac)
     call = Call(*kind) if fit is None else ResidualCall(*kind, fit.loss)
-    extras = Extras(fixed, args, solver.jac if callable(solver.jac) else None, l1, fit and fit.f_scale)
+    extras = Extras(fixed, args, solver.jac if callable(solver.jac) else None, l1)
+    if fit is not None:
+        extras = extras._replace(f_scale=fit.f_scale, weights=fit.weights)
+    if call.gradient == "differences":
+        units = None if solver.x_scale is None else read_units(solver.x_scale, layout)
+        extras = extras._replace(bounds=lax.stop_gradient(bounds), units=units)
 
     def trace(variables: list[Array]) -> tuple[Objective, list[Any]]:
         if bounds is not None and jax.config.jax_disable_jit:  # type: ignore[attr-defined]

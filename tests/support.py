@@ -89,6 +89,7 @@ def spy(fun):
     """Returns fun, and the list to which each evaluation adds (x, f)."""
     seen = []
 
+    @jax.jit  # or else each solve would see a new callback, and compile
     def watched(x, *args):
         value = fun(x, *args)
         jax.debug.callback(lambda x, value: seen.append((np.array(x), float(value))), x, value)
@@ -110,6 +111,10 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def equations(jaxpr):
+    return [*jaxpr.eqns, *(eqn for inner in jax.extend.core.subjaxprs(jaxpr) for eqn in equations(inner))]
 
 
 def python_command(*arguments, devices=1):

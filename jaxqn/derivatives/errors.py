@@ -1,5 +1,6 @@
 """The covariance of a solution, from the true Hessian or from the Jacobian of a fit."""
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxqn.arrays.tangents import only_if
 from jaxqn.arrays.vectors import Vector, matmul
 from jaxqn.derivatives.factor import Conjugated, is_conjugate, measure, on_rows
+from jaxqn.derivatives.rise import rises
+from jaxqn.iteration.box_step import Box
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.residuals import Residuals
 
@@ -17,12 +21,22 @@ from jaxqn.problem.residuals import Residuals
 _MOST_VARIABLES, _MOST_JACOBIAN_ENTRIES = 5000, 100_000_000
 
 
+class Flaw(enum.IntEnum):
+    """Why errors are not valid."""
+
+    NONE = 0
+    UNSOLVED = 1
+    NO_SCATTER = 2
+    SINGULAR = 3
+    NO_RISE = 4
+
+
 class Root(NamedTuple):
     """The covariance is factorᵀ·factor, in the order of the flat layout."""
 
     factor: Array
     logdet: Array  # over the free variables
-    valid: Array
+    flaw: Array
 
 
 def check_size(objective: Objective) -> None:
@@ -44,12 +58,30 @@ def check_size(objective: Objective) -> None:
         )
 
 
-def _root(measured: Conjugated, products: Array, free: Array) -> Root:
+class Estimate(NamedTuple):
+    """What errors are asked for. The mask and the box are flat."""
+
+    x: Vector
+    params: list[Array]
+    free: Array
+    box: Box | None
+    solved: Array
+
+
+def _first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
+    flaw = jnp.int32(Flaw.NONE)
+    for sound, name in reversed(cases):
+        flaw = jnp.where(sound, flaw, jnp.int32(name))
+    return flaw
+
+
+def _root(measured: Conjugated, products: Array, free: Array, flaw: Array) -> Root:
     """ZᵀHZ is all but the identity, so its Cholesky factor loses no digits. It brings in the derivative."""
     triangle = jnp.linalg.cholesky(matmul(products, measured.rows.T))
     factor = solve_triangular(triangle, measured.rows, lower=True)
     logdet = 2 * (measured.log_volume - jnp.sum(jnp.log(jnp.diagonal(triangle))))
-    return Root(jnp.where(free[None, :], factor, 0), logdet, measured.regular)
+    flaw = jnp.where((flaw == 0) & jnp.isnan(logdet), jnp.int32(Flaw.SINGULAR), flaw)
+    return Root(jnp.where(free[None, :], factor, 0), logdet, flaw)
 
 
 def _on_free(multiply: Callable[[Array], Array], free: Array, rows: Array) -> Array:
@@ -57,44 +89,53 @@ def _on_free(multiply: Callable[[Array], Array], free: Array, rows: Array) -> Ar
     return jnp.where(free[None, :], multiply(jnp.where(free[None, :], rows, 0)), rows)
 
 
-def from_hessian(
-    objective: Objective, x: Vector, params: list[Array], free: Array, clip: Callable[[Vector], Vector]
-) -> Root:
+def from_hessian(objective: Objective, estimate: Estimate) -> Root:
     layout, flat = objective.layout, objective.layout.flattened()
+    x, params, free, box, solved = lax.stop_gradient(estimate)
+    centre = flat.convert(x, layout)
 
     @jax.jit
-    def multiply(params: list[Array], x: Array, rows: Array) -> Array:
-        return _on_free(on_rows(objective.hessian(layout.convert(x, flat), params), layout), free, rows)
+    def multiply(x: Vector, params: list[Array], rows: Array) -> Array:
+        return _on_free(on_rows(objective.hessian(x, params), layout), free, rows)
 
     def beside(near: Array, rows: Array) -> Array:
-        near = layout.convert(jnp.where(free, near, lax.stop_gradient(centre)), flat)
-        return multiply(lax.stop_gradient(params), flat.convert(clip(near), layout), rows)
+        near = jnp.where(free, near, centre)
+        return multiply(layout.convert(near if box is None else box.clip(near), flat), params, rows)
 
-    centre = flat.convert(x, layout)
     measured = measure(beside, centre, objective.eps)
-    root = _root(measured, multiply(params, centre, measured.rows), free)
-
+    nearer, rising = rises(objective, centre, params, free, box, measured, jnp.ones((), centre.dtype))
     # Beside a singular minimum the Hessian looks regular, but it changes as the minimum is approached.
-    rows, grad = measured.rows, flat.convert(objective(*lax.stop_gradient((x, params))).grad, layout)
-    nearer = lax.stop_gradient(centre) - matmul(matmul(rows, jnp.where(free, grad, 0)), rows)
-    return root._replace(valid=root.valid & is_conjugate(rows, beside(nearer, rows)))
+    steady = is_conjugate(measured.rows, beside(nearer, measured.rows))
+    flaw = _first_flaw(
+        (solved, Flaw.UNSOLVED), (measured.regular, Flaw.SINGULAR), (rising, Flaw.NO_RISE), (steady, Flaw.SINGULAR)
+    )
+    return _root(measured, multiply(*only_if(flaw == 0, estimate[:2]), measured.rows), free, flaw)
 
 
-def from_jacobian(objective: Residuals, x: Vector, params: list[Array], free: Array, absolute: bool) -> Root:
-    squares, jacobian = objective.curvature_root(x, params)
+def from_jacobian(objective: Residuals, estimate: Estimate, absolute: bool) -> Root:
+    x, params, free, box, solved = lax.stop_gradient(estimate)
+    curvature_root, variables = jax.jit(objective.curvature_root), jnp.sum(free).astype(objective.layout.dtype)
+    squares, count, jacobian = curvature_root(x, params)
     # The squares of a Jacobian in raw units may overflow.
-    peaks = jnp.where(free, lax.stop_gradient(jnp.max(abs(jacobian), 1)), 1)
-    jacobian /= peaks[:, None]
+    peaks = jnp.where(free, jnp.max(abs(jacobian), 1), 1)
 
     def multiply(jacobian: Array, rows: Array) -> Array:
+        jacobian /= peaks[:, None]
         return _on_free(lambda rows: matmul(matmul(rows, jacobian), jacobian.T), free, rows)
 
-    measured = measure(lambda _, rows: multiply(lax.stop_gradient(jacobian), rows), peaks, objective.eps)
-    root = _root(measured, multiply(jacobian, measured.rows), free)
-    root = Root(root.factor / peaks[None, :], root.logdet - 2 * jnp.sum(jnp.log(peaks)), root.valid)
-    if absolute:
-        return root
-    count = jnp.sum(free).astype(squares.dtype)
-    variance = squares / (objective.count - count)
-    valid = root.valid & (objective.count > count)
-    return Root(jnp.sqrt(variance) * root.factor, root.logdet + count * jnp.log(variance), valid)
+    def variance(squares: Array) -> Array:
+        return jnp.ones_like(squares) if absolute else squares / (count - variables)
+
+    measured = measure(lambda _, rows: multiply(jacobian, rows), peaks, objective.eps)
+    unscaled = measured._replace(rows=measured.rows / peaks[None, :], units=measured.units / peaks)
+    centre = objective.layout.flattened().convert(x, objective.layout)
+    flaw = _first_flaw(
+        (solved, Flaw.UNSOLVED),
+        (absolute | (count > variables), Flaw.NO_SCATTER),
+        (measured.regular, Flaw.SINGULAR),
+        (rises(objective, centre, params, free, box, unscaled, variance(squares))[1], Flaw.NO_RISE),
+    )
+    squares, _, jacobian = curvature_root(*only_if(flaw == 0, estimate[:2]))
+    root = _root(measured, multiply(jacobian, measured.rows), free, flaw)
+    logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + variables * jnp.log(variance(squares))
+    return Root(jnp.sqrt(variance(squares)) * root.factor / peaks[None, :], logdet, root.flaw)

@@ -11,6 +11,7 @@ from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import Vector, matmul
 from jaxqn.check import conjugate
 from jaxqn.check.conjugate import Factor
+from jaxqn.check.face import WHOLE, Face
 from jaxqn.problem.layout import Layout
 
 Operator = Callable[[Vector], Vector]
@@ -20,13 +21,13 @@ _MOST_DRIFT = 0.25
 class Conjugated(NamedTuple):
     rows: Array  # Zᵀ
     log_volume: Array  # log |det Z|
+    units: Array  # 1/√Hᵢᵢ
     regular: Array  # H is positive definite beyond rounding
 
 
-def on_rows(operator: Operator, layout: Layout) -> Callable[[Array], Array]:
+def on_rows(operator: Operator, layout: Layout, face: Face = WHOLE) -> Callable[[Array], Array]:
     """The operator for each row of a matrix, in the order of the flat layout."""
-    flat = layout.flattened()
-    return lambda rows: vectors.over_rows(lambda row: flat.convert(operator(layout.convert(row, flat)), layout), rows)
+    return lambda rows: vectors.over_rows(lambda row: face.take(operator(face.put(row, layout)), layout), rows)
 
 
 def is_conjugate(rows: Array, products: Array) -> Array:
@@ -56,4 +57,4 @@ def measure(multiply: Callable[[Array, Array], Array], x: Array, eps: float) -> 
     x, everything = lax.stop_gradient(x), jnp.ones(len(x), bool)
     start = Factor.start(jnp.ones_like(x), everything), jnp.array(False)
     factor, regular = lax.while_loop(goes_on, one_round, vary_like(start, x))
-    return Conjugated(factor.rows, factor.log_volume, regular)
+    return Conjugated(factor.rows, factor.log_volume, factor.units, regular)

@@ -15,8 +15,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.manual_axes import branch
+from jaxqn.arrays.tangents import Moving, only_if
 from jaxqn.arrays.vectors import PyTree, Vector, blockwise, where
+from jaxqn.check.face import DENSE_UP_TO, WHOLE, Face, are_few, may_gather
 from jaxqn.checks import check_choice, check_integer, check_range
+from jaxqn.curvature.gauss_newton import GaussNewton
 from jaxqn.curvature.method import Curvature, Method, Model
 from jaxqn.derivatives import linear
 from jaxqn.derivatives.factor import Operator
@@ -25,15 +29,14 @@ from jaxqn.problem.layout import describe
 from jaxqn.problem.objective import Objective, Point
 from jaxqn.problem.preconditioner import Initial
 
-_DIRECT_UP_TO = 128
-
 
 @dataclass(frozen=True, kw_only=True)
 class Implicit:
     """Options for the linear solve behind a derivative of `result.x`, `.jac` or `.aux`.
 
     Attributes:
-        solver: "direct", "cg" (matrix-free), or "auto": direct up to 128 variables.
+        solver: "direct", "cg" (matrix-free), or "auto": direct for up to 200 free variables, and after
+            Gauss–Newton steps.
         tol: The relative residual that CG must reach: by default 1e-10, or 1e-5 in float32.
         maxiter: The most CG iterations: by default 10 for each variable, from 200 to 10,000.
         ridge: Added to the diagonal of the Hessian, for a minimum that is not isolated.
@@ -96,7 +99,7 @@ class Sensitivity:
 
     def _solve(self, found: Found, x: Vector, params: list[Array], held: Vector, b: Vector) -> Vector:
         """Solves with the block of the Hessian that belongs to the free variables."""
-        objective, options, size = self.objective, self.options, self.objective.layout.size
+        objective, options, layout = self.objective, self.options, self.objective.layout
 
         def on_free(operator: Operator) -> Operator:
             return lambda v: where(held, v, operator(where(held, 0, v)))
@@ -105,31 +108,40 @@ class Sensitivity:
             hessian = objective.hessian(where(held, x, near), params)
             return on_free(lambda v: hessian(v) + options.ridge * v)
 
-        def solve(multiply: Operator, b: Vector) -> Vector:
-            if options.solver == "direct" or (options.solver == "auto" and size <= _DIRECT_UP_TO):
-                return linear.solve_directly(multiply, b, hessian_at, x, objective.layout, objective.eps)
+        def directly(face: Face, multiply: Operator, b: Vector) -> Vector:
+            return linear.solve_directly(multiply, b, hessian_at, x, layout, face, objective.eps)
 
+        def by_cg(multiply: Operator, b: Vector) -> Vector:
             def precondition(v: Vector) -> Vector:
                 model = Model(self.method, found.initial)
                 return model.apply(found.curvature, v) if options.precondition and model.is_definite else v
 
             tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
-            maxiter = options.maxiter or min(max(10 * size, 200), 10_000)
+            maxiter = options.maxiter or min(max(10 * layout.size, 200), 10_000)
             return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps)
+
+        def solve(multiply: Operator, b: Vector) -> Vector:
+            # Conjugate gradients would square the condition number of a fit's Jacobian.
+            is_small = layout.size <= DENSE_UP_TO or isinstance(self.method, GaussNewton)
+            if options.solver == "direct" or (options.solver == "auto" and is_small):
+                return directly(WHOLE, multiply, b)
+            if options.solver == "cg" or found.sides is None or not may_gather(x):
+                return by_cg(multiply, b)
+            face, fits = Face.of(where(held, 0, vectors.full_like(x, 1)), layout), are_few(blockwise(jnp.invert, held))
+            return branch(fits, lambda: directly(face, multiply, b), lambda: by_cg(multiply, where(fits, 0, b)))
 
         return lax.custom_linear_solve(hessian_at(x), b, solve, symmetric=True)
 
     def tangent(
         self, found: Found, point: Point, params: list[Array], params_dot: list[Any], box: Box | None, box_dot: Any
     ) -> Point:
-        moving = [i for i, tangent in enumerate(params_dot) if not isinstance(tangent, SymbolicZero)]
-        poison = jnp.where(found.meaningful, 1, jnp.nan)
-        theta = tuple(params[i] for i in moving)
-        theta_dot = tuple(params_dot[i] * poison.astype(params[i].dtype) for i in moving)
+        # What goes wrong with a member of a batch that has no solution must not flow back into what all share.
+        moving = Moving.of(params, params_dot)
+        x, theta = only_if(found.meaningful, (point.x, moving.values))
+        theta_dot = _unless_lost(found, moving.tangents)
 
-        def evaluate(x: Vector, theta: tuple[Array, ...]) -> Point:
-            changed = dict(zip(moving, theta, strict=True))
-            return self.objective(x, [changed.get(i, param) for i, param in enumerate(params)])
+        def evaluate(x: Vector, theta: list[Array]) -> Point:
+            return self.objective(x, moving.put(theta))
 
         held: Vector = False
         carried = vectors.full_like(point.x, 0)
@@ -140,14 +152,23 @@ class Sensitivity:
                 lambda t, like: jnp.zeros_like(like) if isinstance(t, SymbolicZero) else t, box_dot, box
             )
             carried = blockwise(
-                lambda side, low, high: jnp.where(side == -1, low, jnp.where(side == 1, high, 0)), found.sides, *ends
+                lambda side, low, high: jnp.where(side == -1, low, jnp.where(side == 1, high, 0)),
+                found.sides,
+                *_unless_lost(found, ends),
             )
 
-        along = self._linearize(lambda both: evaluate(*both), (point.x, theta))
+        along = self._linearize(lambda both: evaluate(*both), (x, theta))
         # Without moving the free variables. For f that is the whole derivative: g is zero on them.
         direct = along((carried, theta_dot))
-        x_dot = carried + self._solve(found, point.x, params, held, where(held, 0, -direct.grad))
-        return along((x_dot, theta_dot))._replace(x=x_dot, value=direct.value)
+        x_dot = where(held, carried, self._solve(found, x, moving.put(theta), held, where(held, 0, -direct.grad)))
+        point_dot = along((x_dot, theta_dot))._replace(x=x_dot, value=direct.value)
+        dots = [dot for dot in jax.tree.leaves((params_dot, box_dot)) if not isinstance(dot, SymbolicZero)]
+        cause = sum((jnp.sum(dot.real).astype(point.value.dtype) for dot in dots), jnp.zeros_like(point.value))
+        return Point(*(linear.undefined_unless(found.meaningful, part, cause) for part in point_dot))
+
+
+def _unless_lost(found: Found, tangents: PyTree) -> PyTree:
+    return jax.tree.map(lambda dot: jnp.where(found.meaningful, dot, 0), tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.stages import directly
-from jaxqn.arrays.vectors import Vector, select
+from jaxqn.arrays.vectors import Vector, blockwise, full_like, select, where
 from jaxqn.check.site import Oracle
 from jaxqn.curvature.gauss_newton import GaussNewton
-from jaxqn.derivatives.errors import Root, from_hessian, from_jacobian
+from jaxqn.derivatives.errors import Estimate, Root, from_hessian, from_jacobian
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration import loop
 from jaxqn.iteration.box_step import Box
@@ -84,9 +84,13 @@ class Plan:
         weights = [jnp.asarray(w).astype(leaf.work_dtype) for w, leaf in zip(inputs.l1, layout.leaves, strict=True)]
         return Orthants(layout.fill(weights, inputs.variables), self._box(inputs))
 
-    def _sides(self, inputs: Inputs, point: Point) -> Vector | None:
+    def _sides(self, inputs: Inputs, point: Point, status: Array) -> Vector | None:
+        """At a minimum all that lies on a bound or at zero is held, though rounding may make its gradient pull away."""
         region = self._region(lax.stop_gradient(inputs))
-        return None if region is None else region.binding(point.x, point.grad)
+        if region is None:
+            return None
+        pressed, resting = (region.binding(point.x, grad) for grad in (point.grad, full_like(point.x, 0)))
+        return where(blockwise(lambda side: (side == 0) & is_success(status), pressed), resting, pressed)
 
     def context(self, inputs: Inputs) -> Context:
         limits = inputs.limits.in_dtype(self.objective.layout.dtype)
@@ -147,7 +151,8 @@ class Plan:
         point, nfev = self._reported(inputs, core)
         lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
         meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
-        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful, self._sides(inputs, point))
+        sides = self._sides(inputs, point, core.progress.status)
+        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful, sides)
         point = Sensitivity(self.objective, self.descent.method, self.implicit).attach(
             found, inputs.params, self._box(inputs)
         )
@@ -160,17 +165,18 @@ class Plan:
         return Answer(unpack(point.x), point.value, grad, point.aux, success, nhev, self.save(core), records)
 
     def errors(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
-        objective, layout = self.objective, self.objective.layout
-        x, sides = layout.pack(answer.variables), self._sides(inputs, answer.saved.core.point)
-        free = jnp.ones(layout.size, bool) if sides is None else layout.flattened().convert(sides, layout) == 0
+        objective, layout, flat = self.objective, self.objective.layout, self.objective.layout.flattened()
+        core = answer.saved.core
+        sides, box = self._sides(inputs, core.point, core.progress.status), self._box(inputs)
+        free = jnp.ones(layout.size, bool) if sides is None else flat.convert(sides, layout) == 0
+        box = box and Box(*(flat.convert(end, layout) for end in box))
+        estimate = Estimate(layout.pack(answer.variables), inputs.params, free, box, answer.success)
         if isinstance(objective, Residuals):
-            root = from_jacobian(objective, x, inputs.params, free, kind == "absolute")
+            root = from_jacobian(objective, estimate, kind == "absolute")
         else:
-            box = self._box(lax.stop_gradient(inputs))
-            root = from_hessian(objective, x, inputs.params, free, (lambda x: x) if box is None else box.clip)
-        valid = root.valid & answer.success & ~jnp.isnan(root.logdet)
+            root = from_hessian(objective, estimate)
         # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
-        return Root(jnp.where(valid, root.factor, 0), jnp.where(valid, root.logdet, 0), valid)
+        return Root(jnp.where(root.flaw == 0, root.factor, 0), jnp.where(root.flaw == 0, root.logdet, 0), root.flaw)
 
     def save(self, core: Core) -> Saved:
         return Saved(*saved.stamp(self.descent.method), saved.write(core))

@@ -1,36 +1,60 @@
-"""A key that is equal for two jaxprs only if they compute the same."""
+"""A key that is equal for two jaxprs only if they compute the same, and so do all their derivatives.
+
+No trace shows what a Python function inside a jaxpr will do, be it a callback or a custom derivative. So it is
+compared as the object that it is. A custom rule is a new object at each trace, unless `jit` has kept that trace.
+"""
 
 import hashlib
+import inspect
 import weakref
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.scipy.special
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
+from jaxqn.arrays import jaxprs
 from jaxqn.problem.skeleton import Static, is_array, is_traced
 
-_RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call")
 _BY_CONTENT_UP_TO = 10_000
 _calls: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-class Fingerprint(NamedTuple):
-    """A jaxpr may hold Python functions, which are new at each trace and cannot be compared."""
-
-    structure: Hashable  # all but those functions
-    has_rules: bool  # custom derivatives
-    has_callbacks: bool  # any other function
+def _source(function: Any) -> str | None:
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return code and f"{code.co_filename}:{code.co_firstlineno}"
 
 
-def fingerprint(jaxpr: Any) -> Fingerprint:
-    reader = _Reader()
-    return Fingerprint(reader.jaxpr(jaxpr), reader.has_rules, reader.has_callbacks)
+# These rules, such as that of `relu`, never change. So the function that has one stands for it.
+_WITH_FIXED_RULES = {
+    _source(function)
+    for module in (jax.nn, jax.scipy.special)
+    for function in vars(module).values()
+    if isinstance(function, jax.custom_jvp)
+}
 
 
-def content(value: Any) -> Hashable:
+def fingerprint(jaxpr: Any) -> Hashable:
+    return _Reader().jaxpr(jaxpr)
+
+
+@jax.tree_util.register_static
+class _Token:
+    """Equal only to itself."""
+
+
+_new_token = jax.jit(lambda: _Token())
+
+
+def configuration() -> Hashable:
+    """The same for as long as `jit` would keep a trace: it stands for all settings that key `jit`."""
+    return _new_token.eval_shape()
+
+
+def _content(value: Any) -> Hashable:
     """The key of a constant."""
     if is_traced(value) or (isinstance(value, Array) and value.size > _BY_CONTENT_UP_TO):
         return Static(value)  # it cannot change
@@ -48,18 +72,27 @@ def _is_function(param: Any) -> bool:
     return (callable(param) and not isinstance(param, type)) or hasattr(param, "call_wrapped")
 
 
+def _fixed_rule(eqn: Any) -> str | None:
+    if eqn.primitive.name != "custom_jvp_call":
+        return None
+    body = eqn.params["call_jaxpr"].jaxpr
+    source = (body.debug_info.func_src_info or "").partition(" at ")[2]
+    # A rule that someone put around such a function has its name too.
+    return source if source in _WITH_FIXED_RULES and eqn.primitive.name not in jaxprs.primitives(body) else None
+
+
 def _called(closed: Any) -> Hashable:
-    """The key of a jitted function. JAX keeps its trace, so the functions in it are the same when that is."""
+    """The key of a jitted function. One that holds functions is its own key, since those might keep it alive."""
     if closed not in _calls:
         reader = _Reader()
-        key = reader.param(closed, False)
-        _calls[closed] = None if reader.has_rules or reader.has_callbacks else key
+        key = reader.param(closed)
+        _calls[closed] = None if reader.saw_functions else key
     return _calls[closed] or Static(closed)
 
 
 class _Reader:
     def __init__(self) -> None:
-        self.has_rules = self.has_callbacks = False
+        self.saw_functions = False
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
         numbers: dict[Var, int] = {}
@@ -69,24 +102,24 @@ class _Reader:
             return tuple(var.aval for var in variables)
 
         def read(atoms: Any) -> Hashable:
-            return tuple(numbers[a] if isinstance(a, Var) else (a.aval, content(a.val)) for a in atoms)
+            return tuple(numbers[a] if isinstance(a, Var) else (a.aval, _content(a.val)) for a in atoms)
 
         inputs = define([*jaxpr.constvars, *jaxpr.invars])
-        body = tuple((e.primitive, read(e.invars), tuple(self._params(e)), define(e.outvars)) for e in jaxpr.eqns)
+        body = tuple((e.primitive, e.ctx, read(e.invars), *self._params(e), define(e.outvars)) for e in jaxpr.eqns)
         return inputs, body, read(jaxpr.outvars)
 
     def _params(self, eqn: Any) -> Iterator[Hashable]:
-        kind = eqn.primitive.name
+        rule = _fixed_rule(eqn)
         for name, param in eqn.params.items():
-            yield name, _called(param) if (kind, name) == ("jit", "jaxpr") else self.param(param, kind in _RULE_HOLDERS)
+            if (eqn.primitive.name, name) == ("jit", "jaxpr"):
+                yield _called(param)
+            else:
+                yield name, rule if rule and _is_function(param) else self.param(param)
 
-    def param(self, param: Any, of_rule: bool) -> Hashable:
+    def param(self, param: Any) -> Hashable:
         if isinstance(param, Jaxpr | ClosedJaxpr):
-            return self.jaxpr(getattr(param, "jaxpr", param)), tuple(map(content, getattr(param, "consts", ())))
+            return self.jaxpr(getattr(param, "jaxpr", param)), tuple(map(_content, getattr(param, "consts", ())))
         if isinstance(param, tuple | list):
-            return type(param), *(self.param(item, of_rule) for item in param)
-        if _is_function(param):
-            self.has_rules |= of_rule
-            self.has_callbacks |= not of_rule
-            return None
-        return content(param) if is_array(param) else Static(param)
+            return type(param), *map(self.param, param)
+        self.saw_functions |= _is_function(param)
+        return _content(param) if is_array(param) else Static(param)

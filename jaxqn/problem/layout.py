@@ -17,7 +17,7 @@ from jaxqn.arrays.vectors import Blocks, PyTree, Vector, gathered, is_sharded
 from jaxqn.problem.graphs import Graph, first_places
 from jaxqn.problem.skeleton import Skeleton, Static, is_array, is_numeric, is_traced
 from jaxqn.problem.subset import Subset
-from jaxqn.problem.variables import broadcast_prefix, find_variables, is_flat_list
+from jaxqn.problem.variables import broadcast_prefix, broadcasts, find_variables, is_flat_list
 
 # Smaller leaves share one array: each array costs its own kernels, and these are too small to shard.
 _POOLED_BELOW = 64
@@ -206,7 +206,7 @@ def _entry(name: str, entry: Any, leaf: Leaf, absent: float) -> Any:
     if not is_numeric(entry) or jnp.iscomplexobj(entry):
         raise TypeError(f"{name} must hold real numbers or None, not {entry!r}.")
     shape, whole = np.shape(entry), leaf.whole_shape
-    if len(shape) > len(whole) or any(a not in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False)):
+    if not broadcasts(shape, whole):
         raise ValueError(f"{name} has shape {shape} where x0 has shape {whole}.")
     if not shape or (shape == whole and leaf.subset is None):
         return entry
@@ -222,7 +222,9 @@ def _as_variable(value: Any) -> Array:
         value = np.asarray(value, complex if isinstance(value, complex) else float)
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         value = value.astype(float)
-    return jnp.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+    # `jnp.asarray` would compile a kernel for each shape of a NumPy array, and keep it.
+    return jnp.asarray(value, dtype) if isinstance(value, Array) else jax.device_put(np.array(value, dtype))
 
 
 def describe(x: PyTree, frozen: Any = None) -> tuple[Layout, list[Array], list[Any]]:

@@ -11,11 +11,13 @@ from jax import Array
 from jaxqn.arrays import jaxprs, vectors
 from jaxqn.arrays.vectors import Vector
 from jaxqn.debugging import users_work
+from jaxqn.problem.bounds import Bounds, representable
+from jaxqn.problem.differences import Ground, by_differences
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.program import Memo, trace, untraced
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
 
-Gradient = Literal["reverse", "forward", "returned", "separate"]
+Gradient = Literal["reverse", "forward", "differences", "returned", "separate"]
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -36,11 +38,14 @@ class Point(NamedTuple):
 class Outputs(NamedTuple):
     """What a traced objective returns."""
 
-    value: Array
+    value: Array  # f without its penalty, or the weighted residuals of a fit in one vector
     grad: list[Array] | None  # the user's own
     aux: list[Array]
     aux_skeleton: Skeleton
-    jacobian: Array | None = None  # the user's own, of residuals
+    jacobian: Array | None = None  # the user's own, of those residuals
+    weights: Array | None = None  # of those residuals
+    l1: list[Array] | None = None
+    ground: Ground | None = None  # for differences
 
 
 class Extras(NamedTuple):
@@ -49,8 +54,11 @@ class Extras(NamedTuple):
     fixed: list[Any]
     args: tuple[Any, ...]
     jac: Any
-    l1: list[Any] | None = None  # a weight for each variable
-    f_scale: Any = None  # of residuals
+    l1: list[Any] | None = None  # these three have an entry for each variable
+    bounds: Bounds | None = None
+    units: list[Any] | None = None
+    f_scale: Any = None  # these two are of residuals
+    weights: Any = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,9 @@ class Call:
         nested = "((value, aux), gradient)" if self.gradient == "returned" else "(value, aux)"
         value, aux = _pair(out, f"With has_aux=True, fun must return {nested}") if self.has_aux else (out, None)
         outputs = self.read(value, given, aux, extras)
-        return outputs if extras.l1 is None else _with_penalty(outputs, variables, extras.l1)
+        l1 = extras.l1 and [jnp.asarray(w).astype(x.dtype) for w, x in zip(extras.l1, variables, strict=True)]
+        ground = _ground(self.layout, variables, extras) if self.gradient == "differences" else None
+        return outputs._replace(l1=l1, ground=ground)
 
     @property
     def is_given(self) -> bool:
@@ -84,12 +94,13 @@ class Call:
         return Objective(program, self.layout, self.gradient)
 
 
-def _with_penalty(outputs: Outputs, variables: list[Array], weights: list[Any]) -> Outputs:
-    """Adds Σλ|x|, written so that its slope at 0 is 0."""
-    slopes = [jnp.asarray(weight).astype(x.dtype) * jnp.sign(x) for weight, x in zip(weights, variables, strict=True)]
-    terms = (jnp.sum(slope * x).astype(outputs.value.dtype) for slope, x in zip(slopes, variables, strict=True))
-    grad = outputs.grad and [g + slope.astype(g.dtype) for g, slope in zip(outputs.grad, slopes, strict=True)]
-    return outputs._replace(value=sum(terms, outputs.value), grad=grad)
+def _ground(layout: Layout, variables: list[Array], extras: Extras) -> Ground:
+    count = len(variables)
+    lower, upper = extras.bounds or ([-jnp.inf] * count, [jnp.inf] * count)
+    if extras.bounds:
+        lower, upper = zip(*map(representable, lower, upper, layout.leaves), strict=True)
+    parts = lower, upper, extras.units or [0] * count
+    return Ground(*(layout.flattened().fill(part, variables) for part in parts))
 
 
 def _pair(out: Any, demand: str) -> Any:
@@ -151,21 +162,42 @@ class Objective:
     @property
     def varying_axes(self) -> frozenset[str]:
         """The axes of a `shard_map` along which f differs."""
-        return self._outputs.value.manual_axis_type.varying  # type: ignore[attr-defined]
+        parts = jax.tree.leaves((self._outputs.value, self._outputs.l1))
+        return frozenset().union(*(part.manual_axis_type.varying for part in parts))
 
     def blank(self, x: Vector) -> Point:
         """A point that is yet to be evaluated."""
         aux = [jax.lax.full(a.shape, 0, a.dtype, sharding=_explicit(a)) for a in self._outputs.aux]
         return Point(x, jnp.full((), jnp.nan, self.layout.dtype), vectors.full_like(x, 0), aux)
 
+    def _run(self, x: Vector, params: Sequence[Array]) -> Outputs:
+        return self.program(self.layout.unpack(x, work=True), params)
+
+    def outputs(self, x: Vector, params: Sequence[Array]) -> Outputs:
+        if self.gradient != "differences":
+            return self._run(x, params)
+        layout, flat = self.layout, self.layout.flattened()
+        run = by_differences(lambda x, p: self._run(layout.convert(x, flat), p), lambda out: out.ground, self.eps)
+        return run(flat.convert(x, layout), list(params))
+
+    def _smooth_part(self, out: Outputs) -> tuple[Array, list[Array] | None]:
+        """f without its penalty, and the user's own gradient of it."""
+        return out.value, out.grad
+
     def value(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Any]:
         """Returns f and, beside it, the user's own gradient and the arrays of aux."""
-        value, grad, aux, *_ = self.program(self.layout.unpack(x, work=True), params)
-        return value.astype(self.layout.dtype), (grad, aux)
+        out = self.outputs(x, params)
+        value, grad = self._smooth_part(out)
+        if out.l1 is not None:  # Σλ|x|, written so that its slope at 0 is 0
+            variables = self.layout.unpack(x, work=True)
+            slopes = [weight * jnp.sign(v) for weight, v in zip(out.l1, variables, strict=True)]
+            value = sum((jnp.sum(s * v).astype(value.dtype) for s, v in zip(slopes, variables, strict=True)), value)
+            grad = grad and [g + slope.astype(g.dtype) for g, slope in zip(grad, slopes, strict=True)]
+        return value.astype(self.layout.dtype), (grad, out.aux)
 
     @users_work()
     def __call__(self, x: Vector, params: Sequence[Array]) -> Point:
-        if self.gradient == "reverse":
+        if self.gradient in ("reverse", "differences"):
             try:
                 (value, (_, aux)), grad = jax.value_and_grad(self.value, has_aux=True)(x, params)
             except ValueError as error:
@@ -198,8 +230,9 @@ class Objective:
     def product(self, x: Vector, params: Sequence[Array]) -> Callable[[Vector, Vector], Vector] | None:
         """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
         # Each call of a function with effects must count as an evaluation. The second derivative of an
-        # adaptive loop is slow to compile, and misses how the loop adapts.
-        if self.program.has_effects or (self.gradient != "forward" and "while" in self._primitives):
+        # adaptive loop is slow to compile, and misses how the loop adapts. That of differences takes n gradients.
+        adapts = self.gradient != "forward" and "while" in self._primitives
+        if self.program.has_effects or adapts or self.gradient == "differences":
             return None
 
         def multiply(x: Vector, params: Sequence[Array], v: Vector) -> Vector:
@@ -236,9 +269,11 @@ def gradient_kind(jac: Any) -> Gradient:
         return "reverse"
     if jac is True:
         return "returned"
-    if isinstance(jac, str) and jac == "forward":
-        return "forward"
-    raise ValueError(f'jac must be None (reverse-mode autodiff), "forward", True or a function, not {jac!r}.')
+    if isinstance(jac, str) and jac in ("forward", "differences"):
+        return "forward" if jac == "forward" else "differences"
+    raise ValueError(
+        f'jac must be None (reverse-mode autodiff), "forward", "differences", True or a function, not {jac!r}.'
+    )
 
 
 def trace_objective(
@@ -250,7 +285,7 @@ def trace_objective(
     differentiated: bool = False,
     memo: Memo | None = None,
 ) -> tuple[Objective, list[Any]]:
-    """Returns the objective and its params."""
+    """Returns the objective and its params. `differentiated` asks for a trace even if nothing in `extras` is traced."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {fun!r}.")
     if call.is_given and call.layout.ties:
@@ -261,7 +296,7 @@ def trace_objective(
             with users_work():
                 if program := untraced(call, fun, inputs, extras):
                     return call.objective(program), []
-        traced, params = trace(call, fun, inputs, extras, differentiated=differentiated, memo=memo)
+        traced, params = trace(call, fun, inputs, extras, memo=memo)
     except _UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace fun: it needs the concrete value of an array. Use jax.numpy for numpy "

@@ -66,7 +66,7 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: 
     if x_scale is not None:
         if initial is not None and not (is_numeric(initial) and np.ndim(initial) == 0):
             raise ValueError("x_scale and the method's `initial` both set the scales of the variables. Give only one.")
-        units = layout.fill(_read_units(x_scale, layout), variables)
+        units = layout.fill(read_units(x_scale, layout), variables)
         return Initial(units * units * jnp.asarray(1 if initial is None else initial, layout.dtype), is_units=True)
     if initial is None:
         return Initial()
@@ -94,7 +94,7 @@ def make_initial(initial: Any, layout: Layout, variables: list[Array], x_scale: 
     return Initial(layout.fill(layout.entries("initial", initial, 1.0), variables))
 
 
-def _read_units(x_scale: Any, layout: Layout) -> list[Any]:
+def read_units(x_scale: Any, layout: Layout) -> list[Any]:
     entries = layout.entries("x_scale", x_scale, 1.0)
     limits = np.finfo(layout.dtype)
     low, high = float(limits.tiny) ** 0.5, float(limits.max) ** 0.5

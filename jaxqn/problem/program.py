@@ -4,11 +4,9 @@ What the function closes over becomes an argument too. So it can be differentiat
 sharded like any other, and a new function over new data is the same program, compiled once.
 """
 
-import collections
 import functools
-import threading
 import types
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,30 +18,14 @@ from jax.extend.core import Var
 
 from jaxqn.arrays import jaxprs
 from jaxqn.arrays.vectors import PyTree
-from jaxqn.problem.fingerprint import content, fingerprint
+from jaxqn.problem.cache import Compiled, Recent
+from jaxqn.problem.fingerprint import configuration, fingerprint
 from jaxqn.problem.skeleton import Skeleton, is_array, is_numeric, is_traced, split
 
 Caller = Callable[[Any, list[Array], Any], PyTree]
 Memo = dict[Hashable, Any]
 
-# A compiled solve holds about 10 MB. Those that were used last stay.
-MOST_PROGRAMS, _MOST_COMPILED = 16, 16
 _MOST_NUMBERS = 256  # in a long unrolled function, more inputs than this would slow the compiler
-
-
-class _Recent:
-    """A cache that drops what was used longest ago."""
-
-    def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
-        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        with self._lock:
-            entry = self._entries[key] = self._entries.pop(key, None) or make()
-            if len(self._entries) > self._size:
-                self._entries.popitem(last=False)
-            return entry
 
 
 def _evaluate(jaxpr: Any, inputs: Sequence[Array], params: Sequence[Array]) -> list[Array]:
@@ -56,7 +38,7 @@ class Program:
 
     jaxpr: Any
     output: Skeleton
-    _compiled: _Recent = field(default_factory=lambda: _Recent(_MOST_COMPILED))
+    jitted: Compiled = field(default_factory=Compiled)
 
     @property
     def output_types(self) -> PyTree:
@@ -72,11 +54,10 @@ class Program:
     @property
     def compiled(self) -> Any:
         """The program under jit. It returns the arrays of `output`."""
-        return self._compiled.get(None, lambda: jax.jit(functools.partial(_evaluate, self.jaxpr)))
+        return self.jit(_evaluate, self.jaxpr)
 
     def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
-        """Returns `function(*statics, ...)` under jit, the same one each time."""
-        return self._compiled.get((function, statics), lambda: jax.jit(functools.partial(function, *statics)))
+        return self.jitted.jit(function, *statics)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +75,12 @@ class Untraced:
         return functools.partial(function, *statics)
 
 
-_programs = _Recent(MOST_PROGRAMS)
+_programs = Recent(lambda program: program.jitted.free())
+
+
+def _shared(new: Program, inputs: int) -> Program:
+    """The same program, if it was seen lately, with all that was compiled for it."""
+    return _programs.get((fingerprint(new.jaxpr), new.output, inputs, configuration()), lambda: new)
 
 
 def trace(
@@ -103,21 +89,20 @@ def trace(
     inputs: Sequence[Any],
     extras: PyTree,
     *,
-    differentiated: bool = False,
     memo: Memo | None = None,
 ) -> tuple[Program, list[Any]]:
     """Traces `call(fun, inputs, extras)` afresh. Returns the program and its params.
 
-    If the same program was seen lately, that one is returned, with all that was compiled for it.
-    `differentiated` says that the caller may take higher derivatives even if no param is traced.
     A `memo` spares the trace for a plain function whose arguments hold nothing mutable.
     """
     tree = fun, extras
+    _refuse_references(jax.tree.leaves(tree))
 
     def attempt(is_dynamic: Callable[[Any], bool]) -> tuple[Program, list[Any]]:
         arrays, skeleton = split(tree, is_dynamic)
-        signature = call, skeleton, *map(jax.typeof, (*inputs, *arrays))
-        if memo is not None and signature in memo:
+        signature = call, skeleton, configuration(), *map(jax.typeof, (*inputs, *arrays))
+        # A program that has left the cache must enter it again, or nothing would free it.
+        if memo is not None and signature in memo and not memo[signature][0].jitted.is_empty:
             program, captured = memo[signature]
             return program, [*arrays, *captured]
 
@@ -126,8 +111,8 @@ def trace(
             return call(rebuilt, inputs, extras)
 
         new, params = _make_program(flat, list(inputs), arrays)
-        program = _programs.get(_key(new, len(inputs), skeleton, differentiated or is_traced(params)), lambda: new)
-        if memo is not None and is_immutable(skeleton) and not is_traced(params):
+        program = _shared(new, len(inputs))
+        if memo is not None and _is_immutable(skeleton) and not is_traced(params):
             memo.clear()
             memo[signature] = program, params[len(arrays) :]
         return program, params
@@ -144,40 +129,13 @@ def trace(
 def trace_solves(fun: Callable[[list[Array]], PyTree], inputs: Sequence[Any]) -> tuple[Program, list[Any]]:
     """As `trace`, for a function that only calls compiled solves. Those are keyed already, so they stay closed."""
     new, params = _make_program(lambda inputs, _: fun(inputs), list(inputs), [], opens_calls=False)
-    return _programs.get((fingerprint(new.jaxpr).structure, new.output, len(inputs)), lambda: new), params
+    return _shared(new, len(inputs)), params
 
 
-def is_immutable(skeleton: Skeleton) -> bool:
+def _is_immutable(skeleton: Skeleton) -> bool:
     """Whether all that is not an array in a tree is a plain value or a plain function."""
     kinds = str | bytes | int | float | complex | frozenset | range | type | np.dtype | types.FunctionType
     return all(leaf is None or isinstance(leaf.value, kinds) for leaf in skeleton.leaves)
-
-
-def _key(program: Program, inputs: int, origin: Skeleton, differentiated: bool) -> Hashable:
-    found = fingerprint(program.jaxpr)
-    key: tuple[Hashable, ...] = found.structure, program.output, inputs
-    if found.has_rules:
-        key += (_derivative_key(program, inputs),)
-    # What a callback does, or a rule's own derivative, no trace shows. So it must be the same function.
-    if found.has_callbacks or (found.has_rules and differentiated):
-        key += (origin if is_immutable(origin) else object(),)
-    return key
-
-
-def _derivative_key(program: Program, inputs: int) -> Hashable:
-    """What the custom derivatives in a program compute."""
-
-    def first_output(inputs: list[Array], params: list[Array]) -> Array:
-        return _evaluate(program.jaxpr, inputs, params)[0].real.sum()
-
-    avals = [var.aval for var in program.jaxpr.invars]
-    for derivative in (jax.grad(first_output), lambda x, p: jax.jvp(lambda x: first_output(x, p), (x,), (x,))):
-        try:
-            closed = jax.make_jaxpr(derivative)(avals[:inputs], avals[inputs:])
-        except Exception:  # this mode does not exist; the solve says so if it needs it
-            continue
-        return fingerprint(closed.jaxpr).structure, tuple(map(content, closed.consts))
-    return None
 
 
 def _make_program(
@@ -195,6 +153,7 @@ def _make_program(
     eqns, outputs, values = jaxprs.flatten(
         closed, lambda eqn: opens_calls and (len(closed.eqns) == 1 or eqn.params["jaxpr"].consts)
     )
+    _refuse_references(values.values())
     numbers: dict[Var, Any] = {}
 
     def lifted(eqn: Any, position: int, atom: Any) -> Any:
@@ -208,6 +167,14 @@ def _make_program(
         constvars=[], invars=[*closed.jaxpr.invars, *values, *numbers], outvars=outputs, eqns=eqns
     )
     return Program(jaxpr, skeletons[0]), [*arrays, *values.values(), *numbers.values()]
+
+
+def _refuse_references(values: Iterable[Any]) -> None:
+    if any(isinstance(value, jax.Ref) for value in values):
+        raise TypeError(
+            "fun uses a jax.Ref from outside, but a solve needs a function that cannot change while it runs. "
+            "Read the value with ref[...] before the solve, and use that."
+        )
 
 
 def _is_data(eqn: Any, position: int, literal: Any) -> bool:

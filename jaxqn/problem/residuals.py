@@ -13,8 +13,10 @@ from jaxqn.arrays import jaxprs, vectors
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
 from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary
+from jaxqn.problem.padding import past_padding
 from jaxqn.problem.program import Program
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
+from jaxqn.problem.variables import broadcast_prefix, broadcasts
 
 # ρ(z) for z = (r/f_scale)². Each is written so that it neither cancels nor has a NaN slope.
 LOSSES: dict[str, Callable[[Array], Array]] = {
@@ -48,6 +50,26 @@ def _checked(residuals: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, residuals)
 
 
+def _spread(weights: PyTree, residuals: PyTree) -> list[Array]:
+    """A weight for each residual. Both parts of a complex one get it."""
+    spread = []
+    entries = broadcast_prefix("weights", weights, residuals, root="the residuals")
+    for entry, leaf in zip(entries, jax.tree.leaves(residuals), strict=True):
+        entry = jnp.asarray(1 if entry is None else entry)
+        if not broadcasts(entry.shape, leaf.shape):
+            raise ValueError(f"weights has shape {entry.shape} where the residuals have shape {leaf.shape}.")
+        spread += [jnp.broadcast_to(entry, leaf.shape)] * (1 + jnp.iscomplexobj(leaf))
+    return spread
+
+
+def _weighted(rows: Array, weights: Array | None) -> Array:
+    """Along the last axis. What has no weight becomes 0, whatever it was."""
+    if weights is None:
+        return rows
+    weights = weights.astype(rows.dtype).reshape(*(1,) * (rows.ndim - 1), -1)
+    return jnp.where(weights != 0, rows, 0) * jnp.sqrt(jnp.where(weights != 0, weights, 1))
+
+
 @dataclass(frozen=True)
 class ResidualCall(Call):
     """Its aux is (the user's aux, f_scale, the residuals)."""
@@ -59,16 +81,10 @@ class ResidualCall(Call):
         leaves = jax.tree.leaves(residuals)
         widths = [max(jnp.finfo(leaf.dtype).bits, 32) for leaf in leaves]
         r = _flat(leaves, f"float{max(widths)}")
-        scale = jnp.asarray(extras.f_scale).astype(r.dtype)
-        cost = 0.5 * (
-            jnp.sum(r * r) if self.loss == "linear" else scale**2 * jnp.sum(LOSSES[self.loss]((r / scale) ** 2))
-        )
-        if not self.is_given:
-            return Outputs(cost, None, *split((aux, scale, residuals)))
-        flat, jacobian = self.layout.flattened(), self._rows(given, leaves)
-        pull = (r * _slope(LOSSES[self.loss])((r / scale) ** 2)).astype(flat.dtype)
-        grad = flat.unpack(vectors.project(jacobian, pull), work=True)
-        return Outputs(cost, grad, *split((aux, scale, residuals)), jacobian)
+        weights = None if extras.weights is None else _flat(_spread(extras.weights, residuals), r.dtype)
+        jacobian = _weighted(self._rows(given, leaves), weights) if self.is_given else None
+        arrays, skeleton = split((aux, jnp.asarray(extras.f_scale).astype(r.dtype), residuals))
+        return Outputs(_weighted(r, weights), None, arrays, skeleton, jacobian, weights)
 
     def _rows(self, given: PyTree, residuals: list[Array]) -> Array:
         """Reads a Jacobian in the form of `jax.jacobian`."""
@@ -107,18 +123,36 @@ class Residuals(Objective):
         _, scale, residuals = self.aux_skeleton.fill(aux)
         return scale, jax.tree.leaves(residuals)
 
+    def _run(self, x: Vector, params: Sequence[Array]) -> Outputs:
+        run = super()._run
+        has_both_modes = isinstance(self.program, Program) and not self.reverse_only and self.gradient != "forward"
+        if self._outputs.weights is None or not has_both_modes:
+            return run(x, params)
+        return past_padding(lambda both: run(*both))((x, list(params)))
+
+    def _smooth_part(self, out: Outputs) -> tuple[Array, list[Array] | None]:
+        r, loss, scale = out.value, LOSSES[self.loss], self._parts(out.aux)[0]
+        cost = 0.5 * (jnp.sum(r * r) if self.loss == "linear" else scale**2 * jnp.sum(loss((r / scale) ** 2)))
+        if out.jacobian is None:
+            return cost, None
+        pull = (r * _slope(loss)((r / scale) ** 2)).astype(self.layout.dtype)
+        return cost, self.layout.flattened().unpack(vectors.project(out.jacobian, pull), work=True)
+
+    @property
+    def varying_axes(self) -> frozenset[str]:
+        return super().varying_axes | self._parts(self._outputs.aux)[0].manual_axis_type.varying
+
     @property
     def own_aux(self) -> Skeleton:
-        return split(self.aux_skeleton.fill(self._outputs.aux)[0], lambda leaf: isinstance(leaf, jax.core.ShapedArray))[
-            1
-        ]
+        aux = self.aux_skeleton.fill(self._outputs.aux)[0]
+        return split(aux, lambda leaf: isinstance(leaf, jax.core.ShapedArray))[1]
 
     def residuals_in(self, aux: Sequence[Array]) -> PyTree:
         return self.aux_skeleton.fill(aux)[2]
 
     @property
     def count(self) -> int:
-        return sum(leaf.size * (1 + (leaf.dtype.kind == "c")) for leaf in self._parts(self._outputs.aux)[1])
+        return self._outputs.value.size
 
     @property
     def passes(self) -> int:
@@ -129,27 +163,26 @@ class Residuals(Objective):
 
     @property
     def _goes_forward(self) -> bool:
-        return self.gradient == "forward" or (not self.reverse_only and self.layout.size <= self.count)
+        return self.gradient in ("forward", "differences") or (not self.reverse_only and self.layout.size <= self.count)
 
     def _linearize(self, x: Vector, params: Sequence[Array]) -> tuple[Outputs, Array, Array]:
         """Returns the outputs, the residuals and their Jacobian."""
         flat = self.layout.flattened()
         x = flat.convert(x, self.layout)
 
-        def residuals(x: Array) -> tuple[Array, tuple[Array, list[Array], Array | None]]:
-            out = self.program(flat.unpack(x, work=True), params)
-            return _flat(self._parts(out.aux)[1], flat.dtype), (out.value, out.aux, out.jacobian)
+        def residuals(x: Array) -> tuple[Array, Outputs]:
+            out = self.outputs(self.layout.convert(x, flat), params)
+            return out.value.astype(flat.dtype), out
 
         if not self.passes:
-            r, (value, aux, jacobian) = residuals(x)
-        elif self._goes_forward:
-            r, push, (value, aux, _) = jax.linearize(residuals, x, has_aux=True)
-            jacobian = vectors.over_units(push, x)
-        else:
-            r, pull, (value, aux, _) = jax.vjp(residuals, x, has_aux=True)
-            jacobian = vectors.over_units(lambda unit: pull(unit)[0], r).T
-        assert jacobian is not None
-        return Outputs(value.astype(flat.dtype), None, aux, self.aux_skeleton), r, jacobian
+            r, out = residuals(x)
+            assert out.jacobian is not None
+            return out, r, out.jacobian
+        if self._goes_forward:
+            r, push, out = jax.linearize(residuals, x, has_aux=True)
+            return out, r, vectors.over_units(push, x)
+        r, pull, out = jax.vjp(residuals, x, has_aux=True)
+        return out, r, vectors.over_units(lambda unit: pull(unit)[0], r).T
 
     def _squares(self, out: Outputs, r: Array) -> Array:
         return (r / self._parts(out.aux)[0].astype(r.dtype)) ** 2
@@ -157,17 +190,23 @@ class Residuals(Objective):
     @users_work()
     def with_jacobian(self, x: Array, params: Sequence[Array], last: Point) -> tuple[Point, Linearized]:
         out, r, jacobian = self._linearize(x, params)
-        change = r - _flat(self._parts(last.aux)[1], r.dtype)
+        value = self._smooth_part(out)[0].astype(r.dtype)
+        change = r - _weighted(_flat(self._parts(last.aux)[1], r.dtype), out.weights)
         if self.loss != "linear":
             root = jnp.sqrt(_slope(LOSSES[self.loss])(self._squares(out, r)))
             r, change, jacobian = root * r, root * change, root[None] * jacobian
-        return Point(x, out.value, vectors.project(jacobian, r), out.aux), Linearized(jacobian, change)
+        return Point(x, value, vectors.project(jacobian, r), out.aux), Linearized(jacobian, change)
 
-    def curvature_root(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Array]:
-        """Returns Σρ·f_scale², and the Jacobian weighted by the loss's own curvature, as SciPy's `curve_fit` has it."""
+    def curvature_root(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """Returns Σρ·f_scale², the number of residuals that count, and a Jacobian.
+
+        That is weighted by the loss's own curvature, as SciPy's `curve_fit` has it.
+        """
         out, r, jacobian = self._linearize(x, params)
+        squares = 2 * self._smooth_part(out)[0].astype(r.dtype)
+        count = jnp.asarray(self.count if out.weights is None else jnp.count_nonzero(out.weights)).astype(r.dtype)
         if self.loss == "linear":
-            return jnp.sum(r * r), jacobian
-        loss, z, scale = LOSSES[self.loss], self._squares(out, r), self._parts(out.aux)[0].astype(r.dtype)
+            return squares, count, jacobian
+        loss, z = LOSSES[self.loss], self._squares(out, r)
         weights = jnp.maximum(_slope(loss)(z) + 2 * z * _slope(_slope(loss))(z), self.eps)
-        return scale**2 * jnp.sum(loss(z)), jnp.sqrt(weights)[None] * jacobian
+        return squares, count, jnp.sqrt(weights)[None] * jacobian

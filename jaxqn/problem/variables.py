@@ -26,22 +26,30 @@ def _children(node: Any) -> tuple[dict[str, Any], Any]:
     return {graphs.path_name(path): child for path, child in children}, treedef
 
 
-def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree, path: str = "x0") -> list[Any]:
+def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree, path: str = "", root: str = "x0") -> list[Any]:
     """Returns, for each leaf of `tree`, the leaf of `prefix` above it, or None where a dict leaves a key out."""
     if prefix is None or jax.tree_util.all_leaves([prefix]):
         return [prefix] * len(jax.tree.leaves(tree))
     if jax.tree_util.all_leaves([tree]) and isinstance(prefix, list | tuple):
         return [prefix]  # the entries of an array
     if graphs.is_variable(tree) and not graphs.is_variable(prefix):
-        return broadcast_prefix(name, prefix, jax.tree.leaves(tree)[0], path)
+        return broadcast_prefix(name, prefix, jax.tree.leaves(tree)[0], path, root)
     (given, given_kind), (children, kind) = _children(prefix), _children(tree)
     unknown = [key for key in given if key not in children]
     if jax.tree_util.all_leaves([tree]) or not (isinstance(prefix, Mapping) or given_kind == kind):
-        raise ValueError(f"{name} must have the structure of x0, or of a prefix of it: {path} is not a {given_kind}.")
+        raise ValueError(
+            f"{name} must have the structure of {root}, or of a prefix of it: {root}{path} is not a {given_kind}."
+        )
     if unknown:
-        raise ValueError(f"{name} names {unknown}, which is not in the structure of x0: {path} has {list(children)}.")
-    parts = (broadcast_prefix(name, given.get(key), child, f"{path}.{key}") for key, child in children.items())
+        raise ValueError(
+            f"{name} names {unknown}, which is not in the structure of {root}: {root}{path} has {list(children)}."
+        )
+    parts = (broadcast_prefix(name, given.get(key), child, f"{path}.{key}", root) for key, child in children.items())
     return [leaf for part in parts for leaf in part]
+
+
+def broadcasts(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    return len(shape) <= len(whole) and all(a in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False))
 
 
 def _is_model(node: Any) -> bool:

@@ -7,13 +7,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn.arrays.vectors import PyTree, matmul
 from jaxqn.debugging import own_work
-from jaxqn.derivatives.errors import Root
+from jaxqn.derivatives.errors import Flaw, Root
 from jaxqn.problem.layout import Layout, describe, over_batch
+from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.variables import is_flat_list
+from jaxqn.results.printing import tally
+
+_MESSAGES = {
+    Flaw.NONE: "The errors are valid.",
+    Flaw.UNSOLVED: "The errors are not valid: the solve failed.",
+    Flaw.NO_SCATTER: "The errors are not valid: no more residuals count than there are free variables, "
+    "so their scatter is unknown.",
+    Flaw.SINGULAR: "The errors are not valid: the Hessian is singular, indefinite or not finite. "
+    "A parameter may be redundant, or have lost its effect on the way to infinity.",
+    Flaw.NO_RISE: "The errors are not valid: f does not rise on both sides, a standard error away. "
+    "A parameter may run off to infinity, or the data may hardly limit it.",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +36,8 @@ class Covariance:
     """The covariance Σ of the variables. Those that are frozen, on a bound or zeroed by `l1` have no error.
 
     Attributes:
-        valid: Whether the solve succeeded and its minimum is isolated. If not, all errors are NaN.
+        valid: Whether the solve succeeded, its minimum is isolated, and f rises a standard error away on all sides.
+            If not, all errors are NaN, and `message` says why.
     """
 
     valid: Array
@@ -32,11 +47,21 @@ class Covariance:
     _fixed: list[Array]
     _solved: Layout = field(metadata={"static": True})
     _whole: Layout = field(metadata={"static": True})  # with the frozen variables too
+    _flaw: Array | int = 0  # the default is for results that were pickled without it
 
     @classmethod
     def of(cls, root: Root, x: PyTree, layout: Layout) -> "Covariance":
         whole, centre, fixed = describe(x)
-        return cls(root.valid, root.factor, root.logdet, centre, fixed, layout.flattened(), whole.flattened())
+        layouts = layout.flattened(), whole.flattened()
+        return cls(root.flaw == 0, root.factor, root.logdet, centre, fixed, *layouts, root.flaw)
+
+    @property
+    def message(self) -> str:
+        """Why the errors are not valid; for a batch, for how many members each reason holds."""
+        if is_traced(self.valid):
+            raise TypeError("`message` is a string, so it exists only outside jit and vmap. Use `valid` here.")
+        flaws = np.where(self.valid, Flaw.NONE, np.where(np.asarray(self._flaw) == 0, Flaw.SINGULAR, self._flaw))
+        return tally([_MESSAGES[flaw] for flaw in flaws.ravel()], flaws.ndim > 0)
 
     def _each(self, fun: Callable[..., Any], *args: Any) -> Any:
         """Applies `fun(member, *args)` to each member of a batch, with NaN for those that are not valid."""

@@ -1,5 +1,6 @@
 """Short text for results. It fits 80 columns, however large x is."""
 
+import collections
 import itertools
 import math
 import textwrap
@@ -80,6 +81,14 @@ def _first(lines: Iterator[str], count: int, most: int) -> list[str]:
     if count <= most:
         return list(lines)
     return [*itertools.islice(lines, most - 1), f"… and {count - most + 1} more"]
+
+
+def tally(messages: list[str], is_batch: bool) -> str:
+    if not is_batch:
+        return messages[0]
+    return "\n".join(
+        f"{count} of {len(messages)}: {text}" for text, count in collections.Counter(messages).most_common()
+    )
 
 
 def wrap(text: str) -> list[str]:

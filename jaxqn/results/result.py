@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import collections
 from dataclasses import dataclass
 
 import jax
@@ -13,10 +12,14 @@ from jaxqn.iteration.trace import Trace
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
-from jaxqn.results.printing import is_concrete, show, show_errors, show_leaves, table, wrap
+from jaxqn.results.printing import is_concrete, show, show_errors, show_leaves, table, tally, wrap
 from jaxqn.results.state import State, inverse_hessian_of
 
 _MOST_LINES = 12
+_NO_DERIVATIVE = (
+    "f is finite at x, but its derivative is not: it is non-finite (NaN or infinite). Autodiff does that for 0**p, "
+    'the norm of 0 or the unused branch of a `where`. Make that input safe, or pass jac="differences".'
+)
 
 
 @jax.tree_util.register_dataclass
@@ -63,10 +66,11 @@ class Result:
         if is_traced(self.status):
             raise TypeError("`message` is a string, so it exists only outside jit and vmap. Use `status` here.")
         codes = np.asarray(self.status)
-        if not codes.ndim:
-            return Status(int(codes)).message
-        counts = collections.Counter(codes.ravel().tolist())
-        return "\n".join(f"{count} of {codes.size}: {Status(code).message}" for code, count in counts.most_common())
+        messages = np.array([Status(code).message for code in codes.ravel()], object)
+        if (lost := codes.ravel() == Status.NON_FINITE).any():
+            slopes = np.hstack([np.reshape(leaf, (codes.size, -1)) for leaf in jax.tree.leaves(self.jac)])
+            messages[lost & np.isfinite(np.ravel(self.fun)) & ~np.isfinite(slopes).all(1)] = _NO_DERIVATIVE
+        return tally(list(messages), codes.ndim > 0)
 
     def __repr__(self) -> str:
         rows = {"success": [show(self.success)], "status": [show(self.status)]}
@@ -83,4 +87,4 @@ class Result:
         if self.covariance is None or not is_concrete(self.covariance.valid) or self.covariance.valid.ndim:
             return show_leaves(self.x, _MOST_LINES)
         lines = show_errors(self.x, self.covariance.stderr, _MOST_LINES)
-        return lines if self.covariance.valid else [*lines, "The errors are not valid: no isolated minimum was found."]
+        return lines if self.covariance.valid else [*lines, *wrap(self.covariance.message)]

@@ -9,8 +9,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jaxqn
-from tests.drivers.test_transforms import primitives
-from tests.support import START, quadratic, random_problem, rosenbrock
+from tests.support import START, equations, quadratic, random_problem, rosenbrock
 from tests.test_hard_inputs import cube_by_loop
 
 RNG = np.random.default_rng(0)
@@ -112,12 +111,11 @@ def test_start_and_state_have_zero_derivative():
 
 
 def test_gradient_of_the_value_needs_no_linear_solve():
-    def names(index):
-        return primitives(
-            jax.make_jaxpr(jax.grad(lambda penalty: ridge_solved(penalty, TARGET)[index].sum()))(0.7).jaxpr
-        )
+    def factorizations(index):
+        traced = jax.make_jaxpr(jax.grad(lambda penalty: ridge_solved(penalty, TARGET, gtol=1e-6)[index].sum()))(0.7)
+        return sum(eqn.primitive.name == "eigh" for eqn in equations(traced.jaxpr))
 
-    assert "custom_linear_solve" in names(0) and "custom_linear_solve" not in names(1)
+    assert factorizations(0) and not factorizations(1)
 
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
@@ -187,3 +185,51 @@ def test_memory_at_a_million_variables_does_not_grow_with_the_iterations():
         )
 
     assert peak(10) == peak(10_000) < 8 * 45 * 10**6
+
+
+@pytest.mark.sweep
+def test_a_failed_member_that_is_masked_out_spoils_no_derivative(dtype):
+    """One member is unbounded, and one has NaN in its data."""
+    curvatures, data = dtype([1, 2, -1, 1]), dtype([1, 1, 1, np.nan])
+
+    def total(t, mask):
+        def solve(c, d):
+            result = jaxqn.minimize(lambda x: c * x**2 * t**2 - t**3 * d * x, dtype(0), gtol=1e-5, covariance=True)
+            parts = jnp.stack([result.x, result.fun, result.covariance.stderr])
+            return jnp.where(result.success | ~mask, parts, 0)
+
+        return jax.vmap(solve)(curvatures, data).sum(0)
+
+    slopes = jax.jit(jax.jacrev(total))
+    assert_allclose(slopes(dtype(1), np.True_), [0.75, -1.5, -(0.5**0.5) - 0.5], rtol=1e-4)
+    assert np.isnan(slopes(dtype(1), np.False_)[:2]).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+def test_nor_a_second_derivative(transform):
+    def total(t):
+        def solve(d):
+            result = jaxqn.minimize(lambda x: jnp.exp(x) - t * d * x, 0.0, bounds=(None, 9 * t), gtol=1e-9)
+            return jnp.where(result.success, result.x, 0)
+
+        return jax.vmap(solve)(np.array([1, np.nan])).sum()
+
+    assert_allclose(jax.jit(transform(jax.grad(total)))(2.0), -0.25)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "n", "condition"), [(np.float32, 6, 1e4), (np.float64, 6, 1e11), (np.float32, 210, 1e4)]
+)
+@pytest.mark.sweep
+def test_the_derivative_of_a_fit_loses_the_condition_of_its_jacobian_only_once(dtype, n, condition):
+    @jax.jit
+    def slopes(design, seen):
+        return jax.jacrev(lambda seen: jaxqn.least_squares(lambda w: design @ w - seen, np.zeros(n, dtype)).x)(seen)
+
+    for rng in map(np.random.default_rng, range(3)):
+        left, right = (np.linalg.qr(rng.standard_normal((size, n)))[0] for size in (2 * n, n))
+        design = dtype(left * np.geomspace(1, 1 / condition, n) @ right.T)
+        exact = np.linalg.pinv(np.float64(design))
+        error = np.linalg.norm(np.float64(slopes(design, dtype(rng.standard_normal(2 * n)))) - exact, 2)
+        assert error < 5 * np.finfo(dtype).eps * condition * np.linalg.norm(exact, 2)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 
 import jaxqn
-from tests.support import quadratic, random_problem
+from tests.support import equations, quadratic, random_problem
 
 
 def test_all_views_of_a_gaussian():
@@ -72,7 +73,7 @@ def test_a_singular_or_indefinite_hessian_gives_nan(dtype):
 def test_a_singular_jacobian_gives_nan():
     t = np.linspace(0, 1, 20)
     fit = jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] - t) - np.cos(t), [1, 1], covariance=True)
-    assert fit.success and not fit.covariance.valid and "not valid" in repr(fit)
+    assert fit.success and not fit.covariance.valid and "singular" in repr(fit)
 
 
 def test_too_many_variables_are_refused_at_once():
@@ -93,3 +94,62 @@ def test_errors_hold_in_float32_where_the_hessian_cannot_be_factored(as_fit):
         )
     exact = np.linalg.norm(np.linalg.pinv(np.float64(design), 1e-16), axis=1)
     assert_allclose(result.covariance.stderr, exact, rtol=0.02)
+
+
+def negative_binomial(p, counts):
+    mean, size = jnp.exp(p[0]), jnp.exp(-p[1])
+    odds = counts * jnp.log(mean / (size + mean)) + size * jnp.log(size / (size + mean))
+    return -jnp.sum(gammaln(counts + size) - gammaln(size) - gammaln(counts + 1) + odds)
+
+
+@pytest.mark.sweep
+def test_a_parameter_at_infinity_has_no_errors(dtype):
+    """Binomial counts scatter less than any negative binomial does."""
+    rng = np.random.default_rng(0)
+    counts = dtype([rng.binomial(10, 0.4, (200, 100)), rng.negative_binomial(3, 0.4, (200, 100))]).reshape(400, 100)
+    fits = jax.vmap(lambda y: jaxqn.minimize(negative_binomial, np.zeros(2, dtype), (y,), covariance=True))(counts)
+    assert not fits.covariance.valid[:200].any() and fits.covariance.valid[200:].mean() > 0.98
+    assert "of 400: The errors are not valid: f does not rise on both sides" in fits.covariance.message
+
+
+@pytest.mark.long
+def test_nor_has_a_fit_that_runs_off_along_a_curved_valley(dtype):
+    """A saturating curve through data that bend upwards, and through data that do saturate."""
+    t, rng = np.linspace(0.1, 1, 300, dtype=dtype), np.random.default_rng(0)
+    noise = 0.05 * rng.standard_normal((30, 300))
+    noise -= np.polynomial.polynomial.polyval(t, np.polynomial.polynomial.polyfit(t, noise.T, 2))
+
+    @jax.jit
+    @jax.vmap
+    def valid(seen):
+        fit = jaxqn.least_squares(
+            lambda p: -p[0] * jnp.expm1(-jnp.exp(p[1]) * t) - seen, np.ones(2, dtype), covariance=True
+        )
+        return fit.covariance.valid
+
+    assert not valid(dtype(t + 0.03 * t**2 + noise)).any() and valid(dtype(1 - np.exp(-2 * t) + noise)).all()
+
+
+@pytest.mark.long
+def test_errors_beside_the_edge_of_a_domain_and_of_an_exact_fit_are_valid(dtype):
+    one_count = jaxqn.minimize(lambda rate: 3 * rate - 0.5 * jnp.log(rate), dtype(1), covariance=True)
+    assert_allclose(one_count.covariance.stderr, 0.5**0.5 / 3, rtol=1e-3)
+    t = np.linspace(0, 3, 20, dtype=dtype)
+    exact = jaxqn.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - 3 * 0.5**t, dtype([1, 1]), covariance=True)
+    assert exact.covariance.valid and exact.covariance.stderr.max() < 100 * np.finfo(dtype).eps
+
+
+def test_errors_of_a_failed_solve_say_so():
+    result = jaxqn.minimize(lambda x: jnp.cosh(x - 3), 0.0, gtol=0, maxiter=1, covariance=True)
+    assert "the solve failed" in result.covariance.message and "solve failed" in repr(result)
+
+
+def test_the_derivative_of_errors_asks_for_the_highest_precision(dtype):
+    def error(seen):
+        t = np.arange(5, dtype=dtype)
+        fit = jaxqn.least_squares(lambda p: jnp.exp(p[0] * t) + p[1] - seen, np.ones(2, dtype), gtol=1, covariance=True)
+        return fit.covariance.stderr.sum()
+
+    traced = jax.make_jaxpr(jax.grad(error))(np.ones(5, dtype))
+    precisions = {eqn.params["precision"] for eqn in equations(traced.jaxpr) if eqn.primitive.name == "dot_general"}
+    assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
