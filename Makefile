@@ -2,7 +2,8 @@ PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-CORE := tests/test_hard_inputs.py tests/test_fitting.py tests/iteration tests/check tests/results tests/drivers
+CORE := tests/test_hard_inputs.py tests/check tests/results tests/drivers tests/iteration/test_stopping.py \
+	tests/problem/test_program.py tests/problem/test_weights.py tests/problem/test_differences.py
 
 .PHONY: demo test test-core test-long lint
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering them takes a tenth of the tests' time
 
 # Compiling is nearly all of the tests' time, so only these use the compiler as users do.
 FULLY_OPTIMIZED = ("test_stopping",)

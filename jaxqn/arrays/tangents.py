@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqn.arrays.manual_axes import varying_axes
 from jaxqn.arrays.vectors import PyTree
 
 
@@ -34,14 +36,20 @@ class Moving(NamedTuple):
 
 
 def is_inexact(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.numpy.inexact)  # type: ignore[attr-defined]
+    return jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)  # type: ignore[attr-defined]
 
 
 def only_if(moves: Array, tree: PyTree) -> PyTree:
     """The same values. Unless `moves`, they are constants, and nothing flows back into them, not even NaN."""
+    return jax.tree.map(lambda leaf: _gated(moves, leaf, lax.stop_gradient(leaf)), tree)
 
-    def gated(leaf: Any) -> Any:
-        leaf = jax.numpy.asarray(leaf)
-        return jax.numpy.where(moves, leaf, jax.lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
 
-    return jax.tree.map(gated, tree)
+def zero_unless(moves: Array, tangents: PyTree) -> PyTree:
+    """`only_if`, for tangents."""
+    return jax.tree.map(lambda leaf: _gated(moves, leaf, 0), tangents)
+
+
+def _gated(moves: Array, leaf: Any, other: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    # What the devices of a `shard_map` share must keep that type.
+    return jnp.where(moves, leaf, other) if is_inexact(leaf) and varying_axes(moves) <= varying_axes(leaf) else leaf

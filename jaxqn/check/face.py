@@ -7,19 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.kernels import on_one_device
 from jaxqn.arrays.vectors import Vector, blockwise
 from jaxqn.problem.layout import Layout
 
 # Up to here the default method holds an n×n matrix anyway.
 DENSE_UP_TO = 200
-# Larger vectors are never joined into one array, so that they keep their sharding.
+# Choosing them takes a partial sort, which beyond this size would cost a good share of a solve.
 _GATHERED_UP_TO = 20_000
+_GATHERED_AMONG_DEVICES_UP_TO = 1000  # there a vector may be sharded though its type does not say so
 
 
 def may_gather(x: Vector) -> bool:
-    size = vectors.size(x)
-    is_sharded = any(map(vectors.is_sharded, jax.tree.leaves(x)))
-    return isinstance(size, int) and DENSE_UP_TO < size <= _GATHERED_UP_TO and not is_sharded
+    """A sharded vector is never joined into one array."""
+    size, meshes = vectors.size(x), [jax.typeof(block).sharding.mesh for block in jax.tree.leaves(x)]
+    is_whole = all(mesh.empty or mesh.are_all_axes_manual for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
+    most = _GATHERED_UP_TO if on_one_device() else _GATHERED_AMONG_DEVICES_UP_TO
+    return isinstance(size, int) and DENSE_UP_TO < size <= most and is_whole
 
 
 def are_few(free: Vector) -> Array:

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import branch
-from jaxqn.arrays.tangents import Moving, only_if
+from jaxqn.arrays.tangents import Moving, only_if, zero_unless
 from jaxqn.arrays.vectors import PyTree, Vector, blockwise, where
 from jaxqn.check.face import DENSE_UP_TO, WHOLE, Face, are_few, may_gather
 from jaxqn.checks import check_choice, check_integer, check_range
@@ -138,7 +138,7 @@ class Sensitivity:
         # What goes wrong with a member of a batch that has no solution must not flow back into what all share.
         moving = Moving.of(params, params_dot)
         x, theta = only_if(found.meaningful, (point.x, moving.values))
-        theta_dot = _unless_lost(found, moving.tangents)
+        theta_dot = zero_unless(found.meaningful, moving.tangents)
 
         def evaluate(x: Vector, theta: list[Array]) -> Point:
             return self.objective(x, moving.put(theta))
@@ -154,7 +154,7 @@ class Sensitivity:
             carried = blockwise(
                 lambda side, low, high: jnp.where(side == -1, low, jnp.where(side == 1, high, 0)),
                 found.sides,
-                *_unless_lost(found, ends),
+                *zero_unless(found.meaningful, ends),
             )
 
         along = self._linearize(lambda both: evaluate(*both), (x, theta))
@@ -165,10 +165,6 @@ class Sensitivity:
         dots = [dot for dot in jax.tree.leaves((params_dot, box_dot)) if not isinstance(dot, SymbolicZero)]
         cause = sum((jnp.sum(dot.real).astype(point.value.dtype) for dot in dots), jnp.zeros_like(point.value))
         return Point(*(linear.undefined_unless(found.meaningful, part, cause) for part in point_dot))
-
-
-def _unless_lost(found: Found, tangents: PyTree) -> PyTree:
-    return jax.tree.map(lambda dot: jnp.where(found.meaningful, dot, 0), tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.manual_axes import branch, vary_like, varying_axes
 from jaxqn.arrays.tangents import Moving, is_inexact
 from jaxqn.arrays.vectors import PyTree
 
@@ -69,7 +69,8 @@ def _tangent(function: Function, slopes: Callable[[], PyTree], primals: Any, tan
         return direct
 
     def added(dot: Array, rows: Array) -> Array:
-        return dot + _weighted(x_dot, rows) if is_inexact(dot) else dot
+        may_follow_x = is_inexact(dot) and varying_axes(x) <= varying_axes(dot)
+        return dot + _weighted(x_dot, rows) if may_follow_x else dot
 
     return jax.tree.map(added, direct, slopes())
 
@@ -106,16 +107,16 @@ def _terms(function: Callable[[Array], PyTree], stencil: _Stencil, x: Array, cen
     """Of the quartic along one variable, in its steps, from the linear term on."""
     (lower, upper, _), fixed, step = stencil.ground, lax.stop_gradient(x), stencil.steps[index]
     below, above = (jnp.floor(jnp.fmin(room[index] / step, 2)) for room in (fixed - lower, upper - fixed))
-    shift = (2 + above - below).astype(jnp.int32)
+    shift = jnp.arange(-2, 3, dtype=x.dtype) == above - below
 
     def at(point: Array) -> PyTree:
         moved = jnp.where(jnp.arange(len(x), dtype=index.dtype) == index, fixed + point * step, fixed)
         return function(jnp.clip(moved, lower, upper) + (x - fixed))
 
     def terms(values: Array, value: Array) -> Array:
-        return _weighted(jnp.asarray(_TERMS)[shift], values - value[None]) if is_inexact(value) else values
+        return _weighted(_weighted(shift, jnp.asarray(_TERMS)), values - value[None]) if is_inexact(value) else values
 
-    return jax.tree.map(terms, lax.map(at, jnp.asarray(_POINTS, x.dtype)[shift]), centre)
+    return jax.tree.map(terms, lax.map(at, _weighted(shift, jnp.asarray(_POINTS, x.dtype))), centre)
 
 
 def _per_step(term: Array, step: Array) -> Array:
@@ -154,12 +155,12 @@ def _search(
     def one_round(carry: tuple[Array, Array, Array, _Tried]) -> tuple[Array, Array, Array, _Tried]:
         number, steps, wanted, best = carry
 
-        def tried(index: Array, old: _Tried) -> _Tried:
+        def tried(index: Array) -> _Tried:
             terms = _terms(lambda x: function(x, params), _Stencil(ground, steps), x, centre, index)
             sizes = abs(terms).reshape(4, -1).max(1).astype(x.dtype)
-            return vary_like(_Tried(steps[index], _per_step(terms[0], steps[index]), sizes), old)
+            return _Tried(steps[index], _per_step(terms[0], steps[index]), sizes)
 
-        new = lax.map(lambda one: lax.cond(one[0], tried, lambda _, old: old, *one[1:]), (wanted, indices, best))
+        new = lax.map(lambda one: branch(one[0], lambda: tried(one[1]), lambda: one[2]), (wanted, indices, best))
         sensitivity = jnp.nansum(jnp.where(new.sizes[:, 0] < jnp.inf, abs(x) * new.sizes[:, 0] / new.step, 0))
         rounding = eps * (abs(centre).max().astype(x.dtype) + sensitivity)
         better = (_error(new, rounding) < _error(best, rounding)) | (number == 0)

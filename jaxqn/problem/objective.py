@@ -285,7 +285,7 @@ def trace_objective(
     differentiated: bool = False,
     memo: Memo | None = None,
 ) -> tuple[Objective, list[Any]]:
-    """Returns the objective and its params. `differentiated` asks for a trace even if nothing in `extras` is traced."""
+    """Returns the objective and its params. With `differentiated`, it is traced even under `jax.disable_jit`."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {fun!r}.")
     if call.is_given and call.layout.ties:

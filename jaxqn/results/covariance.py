@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -69,8 +69,9 @@ class Covariance:
         def one(member: Covariance, *args: Any) -> Any:
             return jax.tree.map(lambda leaf: jnp.where(member.valid, leaf, jnp.nan), fun(member, *args))
 
+        members = replace(self, _flaw=self.valid)  # the default has no axes to map over
         with own_work():
-            return over_batch(one, jnp.ndim(self.valid))(self, *args)
+            return over_batch(one, jnp.ndim(self.valid))(members, *args)
 
     def _widened(self, vector: Array) -> list[Array]:
         """The variables of a vector, with zeros for all that is frozen."""

@@ -120,6 +120,19 @@ def test_least_squares_and_l1_inside_shard_map(mesh):
     assert_allclose(np.asarray(x)[:, 0], shifts, atol=1e-7)
 
 
+def test_weights_differences_errors_and_a_derivative_inside_shard_map():
+    def solve(seen):
+        options = {"weights": np.array([1, 3, 0]), "jac": "differences", "covariance": "absolute", "gtol": 1e-9}
+        fit = jaxqn.least_squares(lambda x: x - seen, 0.0, **options)
+        return fit.x, fit.covariance.stderr
+
+    with jax.set_mesh(jax.make_mesh((4,), ("d",))):
+        sharded = jax.shard_map(jax.vmap(jax.grad(solve, has_aux=True)), in_specs=P("d"), out_specs=P("d"))
+        slopes, errors = jax.jit(sharded)(jax.device_put(np.arange(12.0).reshape(4, 3), P("d")))
+    assert_allclose(slopes, np.tile([0.25, 0.75, 0], (4, 1)), atol=1e-7)
+    assert_allclose(errors, 0.5)
+
+
 def test_least_squares_on_sharded_data(mesh):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((64, 4)), rng.standard_normal(64)
