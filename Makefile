@@ -2,10 +2,10 @@ PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-CORE := tests/test_hard_inputs.py tests/check tests/results tests/drivers tests/iteration/test_stopping.py \
-	tests/problem/test_program.py tests/problem/test_weights.py tests/problem/test_differences.py
+CORE := tests/test_hard_inputs.py tests/check/test_cases.py tests/results/test_checkpoints.py tests/drivers \
+	tests/problem/test_program.py tests/problem/test_weights.py
 
-.PHONY: demo test test-core test-long lint
+.PHONY: demo test test-core test-long test-all lint
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py
@@ -17,7 +17,10 @@ test-core: $(VENV)/.has-test
 	$(PYTEST) -m "not long" $(CORE)
 
 test-long: $(VENV)/.has-test
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not exhaustive"
+
+test-all: $(VENV)/.has-test
+	$(PYTEST)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .

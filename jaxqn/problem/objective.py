@@ -231,8 +231,9 @@ class Objective:
         """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
         # Each call of a function with effects must count as an evaluation. The second derivative of an
         # adaptive loop is slow to compile, and misses how the loop adapts. That of differences takes n gradients.
-        adapts = self.gradient != "forward" and "while" in self._primitives
-        if self.program.has_effects or adapts or self.gradient == "differences":
+        if self.program.has_effects or self.gradient == "differences":
+            return None
+        if self.gradient != "forward" and "while" in self._primitives:
             return None
 
         def multiply(x: Vector, params: Sequence[Array], v: Vector) -> Vector:

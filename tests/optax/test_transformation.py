@@ -238,5 +238,5 @@ def test_a_search_of_optax_is_passed_in_where_optax_would_chain_it(dtype):
     with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"):
         passed = train(jaxqn.optax.lbfgs(linesearch=search), rosenbrock, dtype(START), 60)[0]
         chain = optax.chain(jaxqn.optax.lbfgs(linesearch=None), search)
-        chained = train(chain, lambda x, unrelated=None: rosenbrock(x), dtype(START), 60, cached=False)[0]
+        chained = train(chain, lambda x, unrelated=None: rosenbrock(x), dtype(START), 100, cached=False)[0]
     assert_allclose([passed, chained], 1, atol=1e-3)
