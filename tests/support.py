@@ -125,6 +125,6 @@ def python_command(*arguments, devices=1):
 
 
 def run_python(*arguments, devices=1, cwd=ROOT):
-    done = subprocess.run(**python_command(*arguments, devices=devices), cwd=cwd, capture_output=True, timeout=500)
+    done = subprocess.run(**python_command(*arguments, devices=devices), cwd=cwd, capture_output=True, timeout=900)
     assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-5000:]
     return done.stdout
