@@ -18,8 +18,8 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("sweep"):
             if cases[item.function] % 5:
                 item.add_marker("long")
-            if cases[item.function] % 5 > 1 and item.path.stem != "test_checkpoints":  # those hold a promise
-                item.add_marker("exhaustive")
+                if cases[item.function] > 1 and item.path.stem != "test_checkpoints":  # those hold a promise
+                    item.add_marker("exhaustive")
             cases[item.function] += 1
 
 

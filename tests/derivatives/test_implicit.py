@@ -61,6 +61,7 @@ def test_every_family_preconditions_in_float32_under_vmap(name):
 
 @pytest.mark.mixes_dtypes
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_second_order_on_a_complex_pytree_with_closed_over_values():
     @jax.jit
     def solve(t, c):
