@@ -47,6 +47,7 @@ from jaxqn.line_search.unchecked import ExactQuadratic, FixedStep
 from jaxqn.line_search.weak_wolfe import WeakWolfe
 from jaxqn.minimization import minimize
 from jaxqn.problem.bounds import Bounds
+from jaxqn.problem.constraints import Constraint
 from jaxqn.results import flax_states
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
@@ -82,6 +83,7 @@ __all__ = [
     "CompactForm",
     "ConjugateForm",
     "ConjugateGradient",
+    "Constraint",
     "Covariance",
     "DFPUpdate",
     "DiagonalScaling",

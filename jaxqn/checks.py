@@ -16,7 +16,6 @@ _OUR_SPELLING = {
     "options": "Pass each option as a keyword, such as maxiter=100 or gtol=1e-6.",
     "hess": "A quasi-Newton method needs no Hessian.",
     "hessp": "A quasi-Newton method needs no Hessian.",
-    "constraints": "jaxqn takes bounds=(lower, upper), and no other constraints.",
     **dict.fromkeys(("maxfun", "max_nfev", "max_steps"), "Pass maxfev= for evaluations, or maxiter= for iterations."),
     **dict.fromkeys(("disp", "verbose"), "Pass progress=True."),
 }

@@ -22,7 +22,7 @@ from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
 from jaxqn.results.printing import is_concrete
 from jaxqn.results.result import Result
 from jaxqn.results.state import State, stores_like
-from jaxqn.solver import Fit, Solver
+from jaxqn.solver import Demands, Fit, Solver
 
 # Such a Jacobian takes 80 MB in float64. Users restore saved states into the shapes that these give, so they must stay.
 _MOST_ENTRIES, _MOST_VARIABLES, _MOST_PASSES = 10_000_000, 1000, 1000
@@ -57,6 +57,8 @@ def least_squares(
     noise: Any = None,
     l1: Any = None,
     weights: Any = None,
+    constraints: Any = None,
+    ctol: Any = None,
 ) -> Result:
     """Minimizes the cost ½Σr² of `residuals(x, *args)`. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -71,7 +73,8 @@ def least_squares(
         covariance: True takes the errors of the data from their scatter about the fit.
             "absolute" says that the residuals are already divided by those errors.
         method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, past 1,000
-            variables, and past 10 million entries in the Jacobian. Any method of `minimize` runs on the cost.
+            variables, and past 10 million entries in the Jacobian. Any method of `minimize` runs on the cost,
+            and with `constraints` its choice does.
         jac: None for autodiff, in the mode that suits the shape; "forward"; "differences"; a function that
             returns the Jacobian as `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
         weights: Multiply the squared residuals: a pytree like them, or a prefix of it. A residual of weight 0
@@ -102,7 +105,8 @@ def least_squares(
         x_scale=x_scale, noise=noise, l1=l1,
     )  # fmt: skip
     fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, state))
-    return solve(solver, x0, as_tuple(args), state, Reporting(trace, callback, progress, implicit, covariance), fit)
+    wanted = Reporting(trace, callback, progress, implicit, covariance)
+    return solve(solver, x0, as_tuple(args), state, wanted, Demands(constraints, ctol), fit)
 
 
 def _checked(weights: Any) -> Any:

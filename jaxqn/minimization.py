@@ -14,6 +14,7 @@ from jaxqn.debugging import hunts_nans, own_work
 from jaxqn.derivatives.errors import check_size
 from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers import compiled, watched
+from jaxqn.drivers.constrained import ConstrainedPlan
 from jaxqn.drivers.plan import Answer, Inputs, Plan
 from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Trace
@@ -24,7 +25,7 @@ from jaxqn.problem.statistics import with_statistics
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.result import Result
 from jaxqn.results.state import State
-from jaxqn.solver import Fit, Solver, prepare
+from jaxqn.solver import Demands, Fit, Solver, prepare
 
 _LONGEST_TRACE = 10_000_000
 
@@ -55,6 +56,8 @@ def minimize(
     noise: Any = None,
     covariance: bool = False,
     l1: Any = None,
+    constraints: Any = None,
+    ctol: Any = None,
 ) -> Result:
     """Minimizes `fun(x, *args)` from `x0`. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -92,6 +95,8 @@ def minimize(
         covariance: Whether to give `result.covariance`, the inverse of the true Hessian. For error
             bars, `fun` must be a negative log-likelihood. Up to 5,000 variables.
         l1: Adds Σλᵢ|xᵢ| to f, and finds exact zeros. λ is a number, or a pytree like x0 or a prefix of it.
+        constraints: A `Constraint`, or a list or dict of them. SciPy's three forms are taken too.
+        ctol: The violation that still counts as met, in the constraints' own units. By default only rounding does.
 
     Returns:
         A `Result`. Numerical trouble is reported in its `status`, never raised.
@@ -107,7 +112,8 @@ def minimize(
         x_scale=x_scale, noise=noise, l1=l1,
     )  # fmt: skip
     check_choice("covariance", covariance, False, True)
-    return solve(solver, x0, as_tuple(args), state, Reporting(trace, callback, progress, implicit, covariance))
+    wanted = Reporting(trace, callback, progress, implicit, covariance)
+    return solve(solver, x0, as_tuple(args), state, wanted, Demands(constraints, ctol))
 
 
 class Reporting(NamedTuple):
@@ -122,30 +128,33 @@ class Reporting(NamedTuple):
 
 @own_work()
 def solve(
-    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: State | None, wanted: Reporting, fit: Fit | None = None
-) -> Result:
+    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: State | None, wanted: Reporting, demands: Demands,
+    fit: Fit | None = None,
+) -> Result:  # fmt: skip
     check_part("implicit", wanted.implicit, Implicit, "Implicit", optional=True)
     if wanted.callback is not None and not callable(wanted.callback):
         raise TypeError(f"callback must be a function of one argument, not {wanted.callback!r}.")
-    plan, inputs, fixed = prepare(solver, x0, args, state, fit)
+    plan, inputs, fixed = prepare(solver, x0, args, state, fit, demands)
     objective, layout = plan.objective, plan.objective.layout
+    rows = plan.constraints.rows if isinstance(plan, ConstrainedPlan) else None
     if wanted.covariance:
-        check_size(objective)
+        check_size(objective, rows.size if rows else 0)
     length = _trace_length(inputs.limits.maxiter) if wanted.trace else 0
-    plan = Plan(objective, dataclasses.replace(plan.descent, trace_length=length), wanted.implicit or plan.implicit)
+    descent = dataclasses.replace(plan.descent, trace_length=length)
+    plan = dataclasses.replace(plan, descent=descent, implicit=wanted.implicit or plan.implicit)
     if wanted.callback is None and not wanted.progress:
         answer = plan.compiled(_solve)(inputs)
     else:
         carry = watched.run(plan, lax.stop_gradient(inputs), fixed, wanted.callback, wanted.progress, solver.maxiter)
-        answer = plan.compiled(Plan.conclude)(inputs, carry.core, carry.records)
+        answer = plan.compiled(_conclude)(inputs, carry)
     progress = answer.saved.core.progress
     if hunts_nans() and not is_traced(answer) and progress.status == int(Status.NON_FINITE):
-        _point_at_nan(solver, layout.build(answer.variables, fixed), args, fit)
+        _point_at_nan(solver, layout.build(answer.variables, fixed), args, fit, demands)
     fixed = with_statistics(solver.fun, layout, answer.variables, fixed, args)
     x, covariance = layout.build(answer.variables, fixed), None
     if wanted.covariance:
         covariance = Covariance.of(plan.compiled(Plan.errors, wanted.covariance)(inputs, answer), x, layout)
-    return Result(
+    result = Result(
         x=x,
         fun=answer.value,
         jac=layout.build_variables(answer.grad),
@@ -160,17 +169,25 @@ def solve(
         covariance=covariance,
         nhev=answer.nhev,
     )
+    if rows is None or answer.met is None:
+        return result
+    multipliers, unmet = map(rows.build_variables, (answer.met.multipliers, answer.met.unmet))
+    return dataclasses.replace(result, multipliers=multipliers, violation=answer.met.violation, _unmet=unmet)
 
 
-def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | None) -> None:
+def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | None, demands: Demands) -> None:
     """The NaN is at x or right beside it. A short solve from there, in Python, lets JAX raise at the user's line."""
     with jax.disable_jit():
-        plan, inputs, _ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit)
+        plan, inputs, _ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit, demands)
         plan.advance(inputs, plan.start(inputs))
 
 
 def _solve(plan: Plan, inputs: Inputs) -> Answer:
     return plan.conclude(inputs, *compiled.run(plan, lax.stop_gradient(inputs)))
+
+
+def _conclude(plan: Plan, inputs: Inputs, carry: Any) -> Answer:
+    return plan.conclude(inputs, *plan.ending(lax.stop_gradient(inputs), carry))
 
 
 def _trace_length(maxiter: Any) -> int:

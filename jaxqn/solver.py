@@ -1,6 +1,7 @@
 """Reads a problem and its options, and offers the solver one step at a time."""
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -13,17 +14,20 @@ from jax import Array, lax
 from jaxqn.arrays.manual_axes import vary, vary_like, varying_axes
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_part
+from jaxqn.constrained import choice
 from jaxqn.curvature import catalog
 from jaxqn.curvature.dense.method import with_factor
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work
 from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers.plan import Inputs, Plan
+from jaxqn.drivers.constrained import AugmentedPlan, SQPPlan
+from jaxqn.drivers.plan import Constrained, Inputs, Plan
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.descent import Descent
 from jaxqn.iteration.limits import Limits, read_limits
 from jaxqn.line_search.base import LineSearch
 from jaxqn.problem.bounds import Bounds, read_bounds
+from jaxqn.problem.constraints import Constraints, are_absent, trace_constraints
 from jaxqn.problem.layout import Layout, describe
 from jaxqn.problem.objective import Call, Extras, Objective, gradient_kind, trace_objective
 from jaxqn.problem.penalty import read_weights
@@ -112,10 +116,23 @@ class Fit(NamedTuple):
     choose: Callable[[Residuals], Method | None]  # the method to use in place of the solver's
 
 
-class _Problem(NamedTuple):
-    trace: Callable[[list[Array]], tuple[Objective, list[Any]]]
+class Demands(NamedTuple):
+    """The options `constraints` and `ctol`."""
+
+    constraints: Any
+    ctol: Any
+
+
+class _Traced(NamedTuple):
     objective: Objective
     params: list[Any]
+    constraints: Constraints | None = None
+    constrained: Constrained | None = None
+
+
+class _Problem(NamedTuple):
+    trace: Callable[[list[Array]], _Traced]
+    traced: _Traced
     variables: list[Array]
     bounds: Bounds | None
     l1: list[Any] | None
@@ -134,62 +151,93 @@ def _choose(solver: Solver, size: int, state: Any) -> Method:
 
 
 def prepare(
-    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any, fit: Fit | None = None
-) -> tuple[Plan, Inputs, list[Any]]:
+    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any, fit: Fit | None = None,
+    demands: Demands | None = None,
+) -> tuple[Plan, Inputs, list[Any]]:  # fmt: skip
     """Checks everything and traces the objective. Also returns the fixed arrays of x0."""
     layout, variables, fixed = describe(x0, solver.frozen)
-    problem = _read(solver, layout, variables, fixed, args, fit)
-    method = fit.choose(problem.objective) if fit and isinstance(problem.objective, Residuals) else None
-    method = method or _choose(solver, layout.size, state)
-    method = with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
+    problem = _read(solver, layout, variables, fixed, args, fit, demands=_checked(demands, solver, layout))
+    objective, _, constraints, _ = problem.traced
+    if constraints is not None:
+        resumes = functools.partial(stores_like, state)
+        method = choice.choose(solver.method, solver.line_search, layout.size, constraints.rows.size, resumes)
+    else:
+        method = fit.choose(objective) if fit and isinstance(objective, Residuals) else None
+        method = method or _choose(solver, layout.size, state)
+        method = with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
     layout = layout.flattened() if method.is_dense else layout
     plan, inputs = _plan(
         solver, problem, method, layout, make_initial(method.initial, layout, variables, solver.x_scale)
     )
     if state is not None:
-        earlier = adopt(state, method, layout, lambda: jax.eval_shape(plan.compiled(_blank), inputs).core)
+        earlier = adopt(state, plan.stored, layout, lambda: jax.eval_shape(plan.compiled(_blank), inputs).core)
         inputs = inputs._replace(earlier=earlier)
         plan = dataclasses.replace(plan, descent=dataclasses.replace(plan.descent, resumed=True))
     return plan, inputs, fixed
 
 
+def _checked(demands: Demands | None, solver: Solver, layout: Layout) -> Demands | None:
+    """None if there are no constraints."""
+    if demands is not None and demands.constraints is None and demands.ctol is not None:
+        raise ValueError("ctol is the tolerance of constraints=, and there are none. Bounds always hold exactly.")
+    if demands is None or are_absent(demands.constraints):
+        return None
+    if solver.l1 is not None:
+        raise ValueError("l1 does not go with constraints. Write x = p − q with p, q ≥ 0, and add λ·Σ(p + q) to f.")
+    if layout.has_half_precision:
+        raise ValueError("In half precision, x could not meet its constraints. Cast x0 to float32.")
+    return demands._replace(ctol=choice.read_ctol(demands.ctol))
+
+
 def _read(
     solver: Solver, layout: Layout, variables: list[Array], fixed: list[Any], args: tuple[Any, ...],
-    fit: Fit | None = None, memo: Memo | None = None,
+    fit: Fit | None = None, memo: Memo | None = None, demands: Demands | None = None,
 ) -> _Problem:  # fmt: skip
     bounds, l1 = read_bounds(solver.bounds, layout), read_weights(solver.l1, layout)
     kind = layout, bool(solver.has_aux), gradient_kind(solver.jac)
     call = Call(*kind) if fit is None else ResidualCall(*kind, fit.loss)
     extras = Extras(fixed, args, solver.jac if callable(solver.jac) else None, l1)
-    if fit is not None:
-        extras = extras._replace(f_scale=fit.f_scale, weights=fit.weights)
     if call.gradient == "differences":
         units = None if solver.x_scale is None else read_units(solver.x_scale, layout)
         extras = extras._replace(bounds=lax.stop_gradient(bounds), units=units)
+    own = extras if fit is None else extras._replace(f_scale=fit.f_scale, weights=fit.weights)
 
-    def trace(variables: list[Array]) -> tuple[Objective, list[Any]]:
+    def trace(variables: list[Array]) -> _Traced:
         if bounds is not None and jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             variables = layout.unpack(Box.of(bounds, layout, variables).clip(layout.pack(variables)))  # a real call
-        return trace_objective(call, solver.fun, variables, extras, differentiated=is_traced(bounds), memo=memo)
+        moves = is_traced(bounds)
+        if demands is None:
+            return _Traced(*trace_objective(call, solver.fun, variables, own, differentiated=moves, memo=memo))
+        constraints, params, limits = trace_constraints(demands.constraints, call, variables, extras, moves)
+        traced = trace_objective(call, solver.fun, variables, own, differentiated=moves or is_traced((params, limits)))
+        return _Traced(*traced, constraints, Constrained(params, limits, demands.ctol))
 
-    return _Problem(trace, *trace(variables), variables, bounds, l1)
+    return _Problem(trace, trace(variables), variables, bounds, l1)
 
 
 def _plan(solver: Solver, problem: _Problem, method: Method, layout: Layout, initial: Initial) -> tuple[Plan, Inputs]:
-    trace, objective, params, variables, bounds, l1 = problem
+    trace, traced, variables, bounds, l1 = problem
     limits = _limits(solver)
     Model(method, initial).check_bounds(bounds or l1)
     # Inside shard_map, x will differ between devices if the problem does.
-    if axes := (objective.varying_axes | varying_axes((bounds, limits, initial))) - varying_axes(variables):
+    axes = traced.objective.varying_axes | varying_axes((bounds, limits, initial))
+    if traced.constraints is not None:
+        axes |= traced.constraints.varying_axes | varying_axes(traced.constrained)
+    if axes := axes - varying_axes(variables):
         variables = vary(variables, axes)
-        objective, params = trace(variables)
-    descent = Descent(without_arrays(method), solver.line_search or method.line_search, objective.eps)
-    plan = Plan(dataclasses.replace(objective, layout=layout), descent, Implicit())
-    return plan, Inputs(variables, params, limits, bounds, initial, None, l1)
+        traced = trace(variables)
+    objective, eps = dataclasses.replace(traced.objective, layout=layout), traced.objective.eps
+    inputs = Inputs(variables, traced.params, limits, bounds, initial, None, l1, traced.constrained)
+    descent = functools.partial(Descent, without_arrays(method), solver.line_search or method.line_search)
+    if traced.constraints is None:
+        return Plan(objective, descent(eps), Implicit()), inputs
+    constraints = dataclasses.replace(traced.constraints, layout=layout)
+    kind = SQPPlan if method.is_dense else AugmentedPlan
+    return kind(objective, descent(max(eps, constraints.eps)), Implicit(), constraints), inputs
 
 
 def _blank(plan: Plan, inputs: Inputs) -> Saved:
-    return plan.save(plan.start(inputs).core)
+    return plan.save(plan.ending(inputs, plan.start(inputs))[0])
 
 
 def _open(plan: Plan, inputs: Inputs) -> Saved:

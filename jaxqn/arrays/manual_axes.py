@@ -30,6 +30,16 @@ def vary_like(tree: PyTree, other: PyTree) -> PyTree:
     return vary(tree, varying_axes(other))
 
 
+def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap."""
+    like = condition, tree
+
+    def trip(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
+        return vary_like((~carry[0], change(carry[1])), like)
+
+    return lax.while_loop(lambda carry: carry[0], trip, vary_like(like, like))[1]
+
+
 def branch(condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
     """`lax.cond`. Inside `shard_map`, vmap cannot batch one that closes over values of mixed types."""
     if varying_axes(condition):

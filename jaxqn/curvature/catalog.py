@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 from typing import Any
 
+from jaxqn.curvature.constrained import SQP, AugmentedLagrangian
 from jaxqn.curvature.dense.cholesky import CholeskyForm
 from jaxqn.curvature.dense.conjugate import ConjugateForm
 from jaxqn.curvature.dense.hessian import HessianForm
@@ -91,9 +92,12 @@ _METHODS: dict[str, Method] = {
     "ldfp": _kolda(form=BroydenForm(0.0)),
     "ssbfgs": BFGS(scaling=RestrictedScaling(), line_search=MoreThuente()),
     "ssbroyden": BFGS(update=SelfScaledBroyden(), scaling=FirstScaling(), line_search=MoreThuente()),
+    "sqp": SQP(),
+    "auglag": AugmentedLagrangian(),
 }
 _BY_LOWER_NAME = {name.lower(): method for name, method in _METHODS.items()}
 SCIPY_NAMES = dict.fromkeys(("l-bfgs-b", "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this"), "lbfgs")
+SCIPY_NAMES |= {"slsqp": "sqp"}
 LEAST_SQUARES_NAMES = "lm", "trf", "dogbox", "gauss-newton", "levenberg-marquardt"
 
 

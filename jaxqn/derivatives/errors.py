@@ -39,18 +39,20 @@ class Root(NamedTuple):
     flaw: Array
 
 
-def check_size(objective: Objective) -> None:
+def check_size(objective: Objective, constraints: int = 0) -> None:
     size = objective.layout.size
     if size > _MOST_VARIABLES:
         raise ValueError(
             f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables. "
             "Solve without it, then ask again from result.x with frozen= on all but the variables of interest."
         )
-    if isinstance(objective, Residuals) and objective.count < size:
+    if isinstance(objective, Residuals) and objective.count + constraints < size:
         raise ValueError(
             f"There are fewer residuals ({objective.count}) than variables ({size}), so the errors are not defined. "
             "Add data, freeze variables, or drop covariance=."
         )
+    if constraints * size > _MOST_JACOBIAN_ENTRIES:
+        raise ValueError(f"covariance needs the {constraints:,}×{size:,} Jacobian of the constraints, which is too large.")
     if isinstance(objective, Residuals) and objective.count * size > _MOST_JACOBIAN_ENTRIES:
         raise ValueError(
             f"covariance needs a {objective.count:,}×{size:,} Jacobian, past the limit of {_MOST_JACOBIAN_ENTRIES:,} "
@@ -68,14 +70,14 @@ class Estimate(NamedTuple):
     solved: Array
 
 
-def _first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
+def first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
     flaw = jnp.int32(Flaw.NONE)
     for sound, name in reversed(cases):
         flaw = jnp.where(sound, flaw, jnp.int32(name))
     return flaw
 
 
-def _root(measured: Conjugated, products: Array, free: Array, flaw: Array) -> Root:
+def root_of(measured: Conjugated, products: Array, free: Array, flaw: Array) -> Root:
     """ZᵀHZ is all but the identity, so its Cholesky factor loses no digits. It brings in the derivative."""
     triangle = jnp.linalg.cholesky(matmul(products, measured.rows.T))
     factor = solve_triangular(triangle, measured.rows, lower=True)
@@ -106,10 +108,10 @@ def from_hessian(objective: Objective, estimate: Estimate) -> Root:
     nearer, rising = rises(objective, centre, params, free, box, measured, jnp.ones((), centre.dtype))
     # Beside a singular minimum the Hessian looks regular, but it changes as the minimum is approached.
     steady = is_conjugate(measured.rows, beside(nearer, measured.rows))
-    flaw = _first_flaw(
+    flaw = first_flaw(
         (solved, Flaw.UNSOLVED), (measured.regular, Flaw.SINGULAR), (rising, Flaw.NO_RISE), (steady, Flaw.SINGULAR)
     )
-    return _root(measured, multiply(*only_if(flaw == 0, estimate[:2]), measured.rows), free, flaw)
+    return root_of(measured, multiply(*only_if(flaw == 0, estimate[:2]), measured.rows), free, flaw)
 
 
 def from_jacobian(objective: Residuals, estimate: Estimate, absolute: bool) -> Root:
@@ -129,13 +131,13 @@ def from_jacobian(objective: Residuals, estimate: Estimate, absolute: bool) -> R
     measured = measure(lambda _, rows: multiply(jacobian, rows), peaks, objective.eps)
     unscaled = measured._replace(rows=measured.rows / peaks[None, :], units=measured.units / peaks)
     centre = objective.layout.flattened().convert(x, objective.layout)
-    flaw = _first_flaw(
+    flaw = first_flaw(
         (solved, Flaw.UNSOLVED),
         (absolute | (count > variables), Flaw.NO_SCATTER),
         (measured.regular, Flaw.SINGULAR),
         (rises(objective, centre, params, free, box, unscaled, variance(squares))[1], Flaw.NO_RISE),
     )
     squares, _, jacobian = curvature_root(*only_if(flaw == 0, estimate[:2]))
-    root = _root(measured, multiply(jacobian, measured.rows), free, flaw)
+    root = root_of(measured, multiply(jacobian, measured.rows), free, flaw)
     logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + variables * jnp.log(variance(squares))
     return Root(jnp.sqrt(variance(squares)) * root.factor / peaks[None, :], logdet, root.flaw)

@@ -160,7 +160,9 @@ class Sensitivity:
         along = self._linearize(lambda both: evaluate(*both), (x, theta))
         # Without moving the free variables. For f that is the whole derivative: g is zero on them.
         direct = along((carried, theta_dot))
-        x_dot = where(held, carried, self._solve(found, x, moving.put(theta), held, where(held, 0, -direct.grad)))
+        # JAX transposes a solve only if every block of its right-hand side depends on the tangents.
+        force = where(held, jnp.where(False, vectors.total(direct.grad), 0), -direct.grad)
+        x_dot = where(held, carried, self._solve(found, x, moving.put(theta), held, force))
         point_dot = along((x_dot, theta_dot))._replace(x=x_dot, value=direct.value)
         dots = [dot for dot in jax.tree.leaves((params_dot, box_dot)) if not isinstance(dot, SymbolicZero)]
         cause = sum((jnp.sum(dot.real).astype(point.value.dtype) for dot in dots), jnp.zeros_like(point.value))

@@ -30,7 +30,7 @@ def solve_directly(
     on_face = blockwise(lambda one: one > 0, face.put(face.take(vectors.full_like(x, 1), layout), layout))
     rows, _, _, regular = measure(products, face.take(x, layout), eps)
     rough = inverse(b)
-    return _or_nan(regular, rough + inverse(b - multiply(rough)), b)
+    return or_nan(regular, rough + inverse(b - multiply(rough)), b)
 
 
 class _Iterate(NamedTuple):
@@ -61,10 +61,10 @@ def solve_by_cg(multiply: Operator, b: Vector, precondition: Operator, tol: floa
     end = lax.while_loop(lambda it: (norm(it.residual) > goal) & (it.steps < maxiter), iterate, start)
     # The recurrence drifts from the true residual, most of all on a singular system.
     honest = norm(unit - multiply(end.x)) <= 10 * max(tol, eps**0.5) * norm(unit)
-    return _or_nan((norm(end.residual) <= goal) & honest, size * end.x, b)
+    return or_nan((norm(end.residual) <= goal) & honest, size * end.x, b)
 
 
-def _or_nan(solved: Array, solution: Vector, b: Vector) -> Vector:
+def or_nan(solved: Array, solution: Vector, b: Vector) -> Vector:
     # A zero cotangent means that the solution is not used, and must not spoil what is.
     return where(max_norm(b) == 0, 0, where(solved, solution, jnp.nan))
 

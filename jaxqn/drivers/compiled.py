@@ -9,6 +9,7 @@ member makes room for the next. The platform that the program is lowered for dec
 import collections
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +23,16 @@ from jaxqn.arrays.old_xla import as_one_kernel
 from jaxqn.arrays.stages import in_stages
 from jaxqn.arrays.vectors import PyTree, select
 from jaxqn.drivers.plan import Inputs, Plan
-from jaxqn.iteration.carry import Carry, Core
-from jaxqn.iteration.trace import Records
+from jaxqn.iteration.carry import Carry
 
-Ending = tuple[Core, Records | None]
+Ending = tuple[Any, ...]  # as from `Plan.ending`
 Solve = Callable[[Inputs], PyTree]
 _LANES = 128
 
 
 def run(plan: Plan, inputs: Inputs) -> Ending:
+    if inputs.constraints is not None:
+        return _solve(plan, inputs)
     plain = jax.jit(functools.partial(_solve, plan))
     if jax.config.jax_disable_jit or not on_one_device() or varying_axes(inputs) or plan.objective.program.has_effects:
         return _solve(plan, inputs)
@@ -93,8 +95,7 @@ def _in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree
 
 
 def _solve(plan: Plan, inputs: Inputs, descend: Callable[..., Carry] | None = None) -> Ending:
-    carry = plan.advance(inputs, plan.start(inputs), descend=descend)
-    return carry.core, carry.records
+    return plan.ending(inputs, plan.advance(inputs, plan.start(inputs), descend=descend))
 
 
 def _axes(batched: Inputs) -> PyTree:

@@ -12,7 +12,9 @@ from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.stages import directly
 from jaxqn.arrays.vectors import Vector, blockwise, full_like, select, where
 from jaxqn.check.site import Oracle
+from jaxqn.constrained.optimum import Optimum
 from jaxqn.curvature.gauss_newton import GaussNewton
+from jaxqn.curvature.method import Method
 from jaxqn.derivatives.errors import Estimate, Root, from_hessian, from_jacobian
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.iteration import loop
@@ -32,6 +34,12 @@ from jaxqn.results.saved import Saved
 from jaxqn.results.state import State
 
 
+class Constrained(NamedTuple):
+    params: list[Array]
+    limits: Bounds  # with an entry for each array that the constraints return
+    ctol: Any
+
+
 class Inputs(NamedTuple):
     """All the arrays of a solve."""
 
@@ -42,6 +50,16 @@ class Inputs(NamedTuple):
     initial: Initial
     earlier: Saved | None
     l1: list[Array] | None
+    constraints: Constrained | None = None
+
+
+class Met(NamedTuple):
+    """How a solution meets its constraints."""
+
+    multipliers: list[Array]
+    violation: Array
+    unmet: list[Array]  # each violation that is beyond the tolerance, else 0
+    optimum: Optimum
 
 
 class Answer(NamedTuple):
@@ -55,9 +73,10 @@ class Answer(NamedTuple):
     nhev: Array
     saved: Saved
     records: Records | None
+    met: Met | None = None
 
 
-def _is_short_of(until: Array, carry: Carry) -> Array:
+def is_short_of(until: Array, carry: Any) -> Array:
     return (carry.core.progress.nit < until) | carry.opening
 
 
@@ -72,6 +91,11 @@ class Plan:
     def compiled(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
         """Returns `function(self, *statics, ...)` under jit, the same one each time."""
         return self.objective.program.jit(function, self, *statics)
+
+    @property
+    def stored(self) -> Method:
+        """Says what the state holds."""
+        return self.descent.method
 
     def _box(self, inputs: Inputs) -> Box | None:
         return None if inputs.bounds is None else Box.of(inputs.bounds, self.objective.layout, inputs.variables)
@@ -114,7 +138,7 @@ class Plan:
 
     def descend(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
         def goes_on(carry: Carry) -> Array:
-            return carry.descending if until is None else carry.descending & _is_short_of(until, carry)
+            return carry.descending if until is None else carry.descending & is_short_of(until, carry)
 
         return lax.while_loop(goes_on, functools.partial(self.trip, inputs), carry)
 
@@ -132,9 +156,17 @@ class Plan:
     ) -> Carry:
         """Runs to the end, or until that many iterations are done. `descend` stands in for the method of that name."""
         descend = descend or functools.partial(self.descend, until=until)
-        wanted = None if until is None else functools.partial(_is_short_of, until)
+        wanted = None if until is None else functools.partial(is_short_of, until)
         stages = functools.partial(descend, inputs), functools.partial(self.judge, inputs)
         return loop.run(inputs.limits, carry, *stages, wanted)
+
+    def shown(self, carry: Any) -> Point:
+        """The iterate, for a callback."""
+        return carry.core.point
+
+    def ending(self, inputs: Inputs, carry: Any) -> tuple[Any, ...]:
+        """What `conclude` takes beside the inputs, the core first."""
+        return carry.core, carry.records
 
     def _reported(self, inputs: Inputs, core: Core) -> tuple[Point, Array]:
         """The point to hand back, and the evaluations that it took."""
@@ -165,6 +197,11 @@ class Plan:
         return Answer(unpack(point.x), point.value, grad, point.aux, success, nhev, self.save(core), records)
 
     def errors(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
+        root = self._root(kind, inputs, answer)
+        # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
+        return Root(jnp.where(root.flaw == 0, root.factor, 0), jnp.where(root.flaw == 0, root.logdet, 0), root.flaw)
+
+    def _root(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
         objective, layout, flat = self.objective, self.objective.layout, self.objective.layout.flattened()
         core = answer.saved.core
         sides, box = self._sides(inputs, core.point, core.progress.status), self._box(inputs)
@@ -172,14 +209,11 @@ class Plan:
         box = box and Box(*(flat.convert(end, layout) for end in box))
         estimate = Estimate(layout.pack(answer.variables), inputs.params, free, box, answer.success)
         if isinstance(objective, Residuals):
-            root = from_jacobian(objective, estimate, kind == "absolute")
-        else:
-            root = from_hessian(objective, estimate)
-        # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
-        return Root(jnp.where(root.flaw == 0, root.factor, 0), jnp.where(root.flaw == 0, root.logdet, 0), root.flaw)
+            return from_jacobian(objective, estimate, kind == "absolute")
+        return from_hessian(objective, estimate)
 
     def save(self, core: Core) -> Saved:
-        return Saved(*saved.stamp(self.descent.method), saved.write(core))
+        return Saved(*saved.stamp(self.stored), saved.write(core))
 
     def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
-        return State(*saved, fixed, initial, self.objective.layout, self.descent.method, self.objective.own_aux)
+        return State(*saved, fixed, initial, self.objective.layout, self.stored, self.objective.own_aux)

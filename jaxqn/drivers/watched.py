@@ -55,7 +55,7 @@ class _Report(NamedTuple):
 
 
 def _report(plan: Plan, carry: Carry, earlier_nit: Array, fixed: list[Array] | None) -> _Report:
-    point, progress, unpack = carry.core.point, carry.core.progress, plan.objective.layout.unpack
+    point, progress, unpack = plan.shown(carry), carry.core.progress, plan.objective.layout.unpack
     arrays = None if fixed is None else (unpack(point.x), fixed, [g.conj() for g in unpack(point.grad)], point.aux)
     counts = _Counts(progress.status, progress.grad_norm, progress.nit, progress.nfev)
     return _Report(progress.nit > earlier_nit, point.value, counts, arrays)
@@ -127,7 +127,7 @@ class _Watcher:
 def run(plan: Plan, inputs: Inputs, fixed: list[Any], callback: Any, progress: bool, total: Any) -> Carry:
     watcher = _Watcher(plan, callback, progress, total)
     shown = None if callback is None else lax.stop_gradient(fixed)
-    carry = plan.compiled(Plan.start)(inputs)
+    carry = plan.compiled(type(plan).start)(inputs)
     if is_traced((carry, inputs)):
         return _run_traced(plan, inputs, carry, shown, watcher)
     try:

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     STOPPED = 9
     INVALID_BOUNDS = 10
     STALLED = 11
+    INFEASIBLE = 12
 
     @property
     def message(self) -> str:
@@ -45,6 +46,8 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN. Or a weight of l1 is negative or NaN.",
     Status.STALLED: "No step makes progress, but x cannot be shown to be a minimum. Try float64 "
     '(jax.config.update("jax_enable_x64", True)), then x_scale= for the units of x, or noise= if f is noisy.',
+    Status.INFEASIBLE: "The constraints are not met, and no step lessens their violation. They may contradict "
+    "each other or the bounds; if they do not, try another start.",
 }
 
 

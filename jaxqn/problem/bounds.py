@@ -69,13 +69,20 @@ def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
     if any(leaf.is_complex for leaf in layout.leaves):
         raise ValueError("Complex numbers have no order, so they take no bounds. Optimize real and imaginary parts.")
     sides = Bounds(layout.entries("The lower bound", lower, -np.inf), layout.entries("The upper bound", upper, np.inf))
+    if are_crossed(sides):
+        raise ValueError("The bounds are crossed or NaN: every lower bound must be at most its upper bound.")
+    return sides
+
+
+def are_crossed(sides: Bounds) -> bool:
+    """As far as they are concrete."""
     for low, high in zip(*sides, strict=True):
         low = -np.inf if is_traced(low) else low
         high = np.inf if is_traced(high) else high
         with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
             if not jnp.all(is_valid(low, high)):
-                raise ValueError("The bounds are crossed or NaN: every lower bound must be at most its upper bound.")
-    return sides
+                return True
+    return False
 
 
 def is_valid(lower: Any, upper: Any) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import Blocks, PyTree, Vector, gathered, is_sharded
+from jaxqn.arrays.vectors import Blocks, PyTree, Vector, gathered
 from jaxqn.problem.graphs import Graph, first_places
 from jaxqn.problem.skeleton import Skeleton, Static, is_array, is_numeric, is_traced
 from jaxqn.problem.subset import Subset
@@ -28,6 +28,10 @@ class Leaf(NamedTuple):
     dtype: Any
     sharding: jax.NamedSharding | None  # only over explicit mesh axes
     subset: Subset | None = None  # if only some entries are free; the shape is then theirs
+
+    @classmethod
+    def like(cls, aval: Any, subset: Subset | None = None) -> "Leaf":
+        return cls(aval.shape, aval.dtype, aval.sharding if any(aval.sharding.spec) else None, subset)
 
     @property
     def whole_shape(self) -> tuple[int, ...]:
@@ -195,10 +199,10 @@ class Layout:
 
     def entries(self, name: str, option: PyTree, absent: float) -> list[Any]:
         """Reads real numbers given as a pytree like x or a prefix of it: an entry that broadcasts to each variable."""
-        return [_entry(name, *both, absent) for both in zip(self.spread(name, option), self.leaves, strict=True)]
+        return [read_entry(name, *both, absent) for both in zip(self.spread(name, option), self.leaves, strict=True)]
 
 
-def _entry(name: str, entry: Any, leaf: Leaf, absent: float) -> Any:
+def read_entry(name: str, entry: Any, leaf: Leaf, absent: float, root: str = "x0") -> Any:
     if isinstance(entry, tuple | list):
         entry = [absent if item is None else item for item in entry]
         entry = np.asarray(entry, float) if is_flat_list(entry) and not is_traced(entry) else jnp.asarray(entry)
@@ -207,7 +211,7 @@ def _entry(name: str, entry: Any, leaf: Leaf, absent: float) -> Any:
         raise TypeError(f"{name} must hold real numbers or None, not {entry!r}.")
     shape, whole = np.shape(entry), leaf.whole_shape
     if not broadcasts(shape, whole):
-        raise ValueError(f"{name} has shape {shape} where x0 has shape {whole}.")
+        raise ValueError(f"{name} has shape {shape} where {root} has shape {whole}.")
     if not shape or (shape == whole and leaf.subset is None):
         return entry
     return leaf.take((jnp if is_traced(entry) else np).broadcast_to(entry, whole))
@@ -244,7 +248,7 @@ def describe(x: PyTree, frozen: Any = None) -> tuple[Layout, list[Array], list[A
             statics.append(None)
             is_variable.append(True)
             variables.append(v)
-            facts.append(Leaf(v.shape, v.dtype, jax.typeof(v).sharding if is_sharded(v) else None, subset))
+            facts.append(Leaf.like(jax.typeof(v), subset))
             fixed += [] if subset is None else [whole]
         elif is_array(leaf):
             statics.append(None)

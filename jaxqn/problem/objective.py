@@ -14,7 +14,7 @@ from jaxqn.debugging import users_work
 from jaxqn.problem.bounds import Bounds, representable
 from jaxqn.problem.differences import Ground, by_differences
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.program import Memo, trace, untraced
+from jaxqn.problem.program import Memo, Program, trace, untraced
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
 
 Gradient = Literal["reverse", "forward", "differences", "returned", "separate"]
@@ -227,13 +227,21 @@ class Objective:
         pullback = jax.vjp(gradient, x)[1]  # the Hessian is symmetric, and this also passes a custom_vjp
         return lambda v: pullback(v)[0]
 
+    @property
+    def _has_second_derivative(self) -> bool:
+        """That of an adaptive loop is slow to compile, and misses how it adapts. That of differences takes n gradients."""
+        if not isinstance(self.program, Program) or self.gradient == "differences":
+            return False
+        return self.gradient == "forward" or "while" not in self._primitives
+
+    def has_hessian(self, x: Vector, params: Sequence[Array]) -> bool:
+        """Whether `hessian` serves. If not, differences must."""
+        return self._has_second_derivative and _traces(lambda x, params: self.hessian(x, params)(x), x, params)
+
     def product(self, x: Vector, params: Sequence[Array]) -> Callable[[Vector, Vector], Vector] | None:
         """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
-        # Each call of a function with effects must count as an evaluation. The second derivative of an
-        # adaptive loop is slow to compile, and misses how the loop adapts. That of differences takes n gradients.
-        if self.program.has_effects or self.gradient == "differences":
-            return None
-        if self.gradient != "forward" and "while" in self._primitives:
+        # Each call of a function with effects must count as an evaluation.
+        if self.program.has_effects or not self._has_second_derivative:
             return None
 
         def multiply(x: Vector, params: Sequence[Array], v: Vector) -> Vector:
@@ -242,21 +250,25 @@ class Objective:
             return jax.jvp(lambda x: self(x, params).grad, (x,), (v,))[1]
 
         traced = jax.jit(multiply)
-        try:
-            traced.eval_shape(x, params, x)
-        except Exception:  # each missing rule has an error of its own
-            return None
-        return lambda x, v: traced(x, params, v)
+        return (lambda x, v: traced(x, params, v)) if _traces(traced, x, params, x) else None
 
     @property
     def has_own_rules(self) -> bool:
         """Whether its derivatives rest on more than the rules of JAX's primitives."""
-        by_hand = any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in self._primitives)
+        by_hand = isinstance(self.program, Program) and any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in self._primitives)
         return by_hand or self.gradient in ("returned", "separate")
 
     @property
     def _primitives(self) -> set[str]:
         return jaxprs.primitives(self.program.jaxpr, hidden=True)
+
+
+def _traces(function: Callable[..., Any], *args: Any) -> bool:
+    try:
+        jax.eval_shape(function, *args)
+    except Exception:  # each missing rule has an error of its own
+        return False
+    return True
 
 
 def _explicit(aval: Any) -> Any:
@@ -285,6 +297,7 @@ def trace_objective(
     *,
     differentiated: bool = False,
     memo: Memo | None = None,
+    name: str = "fun",
 ) -> tuple[Objective, list[Any]]:
     """Returns the objective and its params. With `differentiated`, it is traced even under `jax.disable_jit`."""
     if not callable(fun):
@@ -300,7 +313,7 @@ def trace_objective(
         traced, params = trace(call, fun, inputs, extras, memo=memo)
     except _UNTRACEABLE as error:
         raise TypeError(
-            "JAX cannot trace fun: it needs the concrete value of an array. Use jax.numpy for numpy "
+            f"JAX cannot trace {name}: it needs the concrete value of an array. Use jax.numpy for numpy "
             "and math, and jnp.where or lax.cond for `if`. For a plain NumPy objective, pass "
             f"method=jaxqn.scipy.method to scipy.optimize.minimize. JAX says: {error}"
         ) from error

@@ -16,6 +16,7 @@ from jaxqn.results.result import Result
 from jaxqn.results.state import State
 
 _MODULE = "flax.serialization"
+_ADDED = {"nhev": 0, "multipliers": None, "violation": None, "_unmet": None}  # to `Result`, since the first release
 
 
 def _register(flax: ModuleType) -> None:
@@ -26,7 +27,7 @@ def _register(flax: ModuleType) -> None:
         return {name: flax.to_state_dict(child) for name, child in children(node).items()}
 
     def from_dict(node: Any, saved: dict[str, Any]) -> Any:
-        saved = {"nhev": 0} | saved  # a result of an earlier release has none
+        saved = _ADDED | saved
         restored = {name: flax.from_state_dict(child, saved[name], name) for name, child in children(node).items()}
         return dataclasses.replace(node, **restored)
 

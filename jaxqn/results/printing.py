@@ -68,6 +68,18 @@ def show_errors(x: PyTree, stderr: PyTree, most: int) -> list[str]:
     return _first(lines(), sum(error.size for error in errors.values()), most)
 
 
+def show_unmet(unmet: PyTree, batch_rank: int, most: int = 6) -> list[str]:
+    """Names the constraints that fail, the worst first; in a batch, those that fail for any member."""
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(unmet):
+        worst = np.asarray(leaf).max(tuple(range(batch_rank)), initial=0) if is_concrete(leaf) else np.zeros(0)
+        if count := int(np.count_nonzero(worst > 0)):
+            index = ", ".join(map(str, np.unravel_index(np.nanargmax(worst), worst.shape)))
+            where = f" at [{index}]" * (worst.size > 1) + f" and {count - 1} more" * (count > 1)
+            found.append((-np.nanmax(worst), f"constraints{jax.tree_util.keystr(path)} by {np.nanmax(worst):.2g}{where}"))
+    return _first((line for _, line in sorted(found)), len(found), most)
+
+
 def _with_error(value: Any, error: Any) -> str:
     """The value to the second digit of its error."""
     size, spread = float(abs(value)), float(abs(error))

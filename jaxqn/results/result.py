@@ -12,7 +12,7 @@ from jaxqn.iteration.trace import Trace
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
-from jaxqn.results.printing import is_concrete, show, show_errors, show_leaves, table, tally, wrap
+from jaxqn.results.printing import is_concrete, show, show_errors, show_leaves, show_unmet, table, tally, wrap
 from jaxqn.results.state import State, inverse_hessian_of
 
 _MOST_LINES = 12
@@ -39,6 +39,9 @@ class Result:
         trace: The record of every iteration, with `trace=True`.
         residuals: From `least_squares`, the residuals at x.
         covariance: The errors of x, with `covariance=True`.
+        multipliers: Like `constraints`, each like what its function returns, with ∇f = Σλᵢ∇cᵢ off the bounds.
+            So λᵢ is the derivative of the least f in the limit that holds.
+        violation: The largest of the constraints, in their own units.
     """
 
     x: PyTree
@@ -54,6 +57,9 @@ class Result:
     residuals: PyTree = None
     covariance: Covariance | None = None
     nhev: Array | int = 0  # the default is for results that were pickled without it
+    multipliers: PyTree = None
+    violation: Array | None = None
+    _unmet: PyTree = None  # each violation that is beyond the tolerance, else 0
 
     @property
     def hess_inv(self) -> InverseHessian:
@@ -78,6 +84,8 @@ class Result:
             rows = {"message": wrap(self.message), **rows}
             rows["status"] = rows["status"] if self.status.ndim else [Status(int(self.status)).name]
         rows |= {"fun": [show(self.fun)], "max|jac|": [show(self.state.core.progress.grad_norm, 2)]}
+        if self.violation is not None:
+            rows |= {"violated": [f"by {show(self.violation, 2)} at most", *show_unmet(self._unmet, np.ndim(self.status))]}
         rows |= {"nit": [show(self.nit)], "nfev": [show(self.nfev)], "x": self._variables()}
         if self.aux is not None:
             rows["aux"] = show_leaves(self.aux, 2)

@@ -1,0 +1,56 @@
+"""The quasi-Newton model of the Lagrangian, as a factor Z of its inverse Hessian. The columns are stored as rows."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.vectors import combine, dot, project
+from jaxqn.constrained.basis import row_norms
+from jaxqn.constrained.carry import Evaluation, Setting
+
+_DAMPING = 0.2  # Powell's
+
+
+def first_sizes(setting: Setting, at: Evaluation) -> Array:
+    """A variable at zero gets the change that would alter f and the constraints by about their own scale."""
+    x = at.point.x
+    if setting.units is not None:
+        return jnp.maximum(abs(x), setting.units)
+    slopes = abs(jnp.concatenate([at.point.grad[None], at.jacobian]))
+    distances = jnp.minimum(*(abs(end - at.values) for end in setting.allowed))
+    scales = jnp.concatenate([abs(at.point.value)[None], distances]) + project(slopes, abs(x))
+    widths = setting.box.upper - setting.box.lower
+
+    def refined(_: Array, sizes: Array) -> Array:
+        # A row that has no scale of its own still ties the sizes of its variables to each other.
+        typical = _median((slopes * sizes[None]).T)
+        guess = _median(jnp.concatenate([jnp.where(scales > 0, scales, typical)[:, None] / slopes, widths[None]]))
+        return jnp.where(x == 0, guess, abs(x))
+
+    sizes = lax.fori_loop(0, 3, refined, abs(x))
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def _median(guesses: Array) -> Array:
+    """Of each column, or 0. Not the mean, because a slope may be a zero that rounding has spoiled."""
+    known = (guesses > 0) & (guesses < jnp.inf)
+    middle = jnp.maximum(known.sum(0, keepdims=True) - 1, 0) // 2
+    return jnp.where(known.any(0), jnp.take_along_axis(jnp.sort(jnp.where(known, guesses, jnp.inf), 0), middle, 0)[0], 0)
+
+
+def steepness(sizes: Array, grad: Array) -> Array:
+    """How much f would change if x did by its own size."""
+    change = row_norms((sizes * grad)[None])[0]
+    return jnp.where((change > 0) & (change < jnp.inf), change, 1)
+
+
+def updated(factor: Array, u: Array, y: Array, first: Array) -> Array:
+    """BFGS with Powell's damping, for a step u·Z. In these coordinates the model's Hessian is the identity."""
+    w, length = project(factor, y), dot(u, u)
+    # The first step sets the scale. Later ones may only lengthen, which BFGS alone does slowly.
+    low, high = (jnp.where(first, *jnp.array(ends, u.dtype)) for ends in ((1e-4, 1), (1e4, 4)))
+    scale = jnp.sqrt(jnp.where(dot(w, u) > 0, jnp.clip(length / dot(w, u), low, high), 1))
+    u, w, length = u / scale, scale * w, length / scale**2
+    w += (u - w) * jnp.where(dot(w, u) < _DAMPING * length, (_DAMPING * length - dot(w, u)) / (length - dot(w, u)), 0)
+    turn = u / (jnp.sqrt(length) * jnp.sqrt(dot(w, u))) - w / dot(w, u)
+    new = scale * (factor + jnp.outer(turn, combine(u, factor)))
+    return jnp.where(jnp.isfinite(new).all(), new, factor)

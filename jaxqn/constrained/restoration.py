@@ -1,0 +1,38 @@
+"""When steps no longer lead towards the constraints, the solve leaves f aside and lessens the violation alone.
+
+That is the same iteration on another task, within the bounds only. So a least violation is checked like any minimum.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.vectors import select
+from jaxqn.constrained.carry import Carry, Restoration, Setting, Task, excess, spans, unmet
+
+_GAIN = 0.03  # of the squared violation, after which f gets another chance
+_YOUNG = 4  # steps, after which a model is no longer the true curvature
+MOST = 30
+
+
+def idle(like: Array) -> Restoration:
+    infinite = jnp.full((), jnp.inf, like.dtype)
+    return Restoration(jnp.array(False), jnp.ones_like(like), infinite, jnp.zeros_like(like), jnp.int32(0))
+
+
+def is_over(setting: Setting, carry: Carry) -> Array:
+    value = Task.at(setting, carry.restoration, carry.here).value
+    return carry.restoration.active & ((value <= carry.restoration.goal) | ~unmet(setting, carry).any())
+
+
+def switched(setting: Setting, carry: Carry) -> Carry:
+    """Before a check: begins a restoration if the true curvature has not helped, or ends one that is over."""
+    old, trust, infeasible = carry.restoration, carry.trust, unmet(setting, carry).any()
+    stuck = carry.progress.idle_steps > 0
+    begins = ~old.active & infeasible & (carry.proposal.inconsistent | (stuck & (trust.age <= _YOUNG)))
+    scales = jnp.where(old.count == 0, spans(setting, carry), old.scales)
+    new = old._replace(active=jnp.array(True), scales=jnp.where(scales < jnp.inf, scales, 1), count=old.count + 1)
+    new = new._replace(goal=_GAIN * jnp.minimum(Task.at(setting, new, carry.here).value, old.goal))
+    ends = is_over(setting, carry)
+    shift = jnp.where(infeasible | ~ends, old.shift, excess(setting.allowed, carry.values))
+    carry = carry._replace(restoration=select(begins, new, old._replace(active=old.active & ~ends, shift=shift)))
+    return carry._replace(trust=trust._replace(fruitless=jnp.where(begins | ends, 0, trust.fruitless)))

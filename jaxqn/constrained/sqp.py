@@ -1,0 +1,130 @@
+"""Sequential quadratic programming (Han 1977; Powell 1978) on the factor Z: search, update, subproblem, test."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.manual_axes import only_when
+from jaxqn.arrays.vectors import all_finite, combine, dot, max_norm, select, total
+from jaxqn.check.site import Oracle
+from jaxqn.constrained import merit, model, restoration, subproblem, verdict
+from jaxqn.constrained.carry import Carry, Evaluation, Proposal, Setting, Task, Trust, excess, grain, level, spans, unmet
+from jaxqn.constrained.merit import Outcome
+from jaxqn.constrained.optimum import Optimum, sides_of
+from jaxqn.constrained.verdict import Taken
+from jaxqn.curvature.constrained import Factored
+from jaxqn.iteration.carry import Core
+from jaxqn.iteration.progress import Progress
+from jaxqn.iteration.status import Status, first_that_holds
+from jaxqn.iteration.trace import Records
+from jaxqn.problem.objective import Point
+
+
+def start(setting: Setting, blank: Point, earlier: Core | None = None, trace_length: int = 0) -> Carry:
+    """Returns a carry whose first trial is `blank.x` itself."""
+    valid = setting.box.valid & setting.allowed.valid
+    x, rows = jnp.where(valid, setting.box.clip(blank.x), blank.x), jnp.zeros_like(setting.allowed.lower)
+    zeros, zero, no, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+    jacobian, sides = jnp.outer(rows, zeros), jnp.concatenate([rows, zeros])
+    progress = Progress.start(max_norm(x))._replace(status=first_that_holds((~valid, Status.INVALID_BOUNDS)))
+    saved = Factored(jnp.outer(zeros, zeros), rows, sides, zeros)
+    if earlier is not None:
+        saved, progress = earlier.curvature, progress._replace(steps=earlier.progress.steps)
+    return Carry(
+        core=Core(blank._replace(x=x), blank, zeros, saved, progress),
+        values=rows + jnp.nan,
+        jacobian=jacobian,
+        best_values=rows,
+        noise=rows,
+        widest=rows,
+        proposal=Proposal(zeros, jacobian, zeros, rows, zero, zero, zero, no),
+        restoration=restoration.idle(rows),
+        trust=Trust(no, sides != 0, zeros, zeros, count, count, count, zero + jnp.inf, count),
+        records=Records.empty(trace_length, x.dtype) if trace_length else None,
+    )
+
+
+def iterate(oracle: Oracle, setting: Setting, carry: Carry) -> Carry:
+    """After a check there is nothing to search, and the trip only proposes a step."""
+    return oracle.pure(_take_in)(setting, carry, merit.search(oracle, setting, carry))
+
+
+def ending(setting: Setting, carry: Carry) -> tuple[Core, Optimum]:
+    """A solve that got stuck goes back to the lowest feasible point that it has seen."""
+    core, saved, count, status = carry.core, carry.model, len(carry.values), carry.progress.status
+    assert core.best is not None
+    failing, stuck = unmet(setting, carry), (Status.INFEASIBLE, Status.STALLED, Status.NON_FINITE)
+    returns = jnp.isin(status, jnp.array(stuck, jnp.int32)) & jnp.isfinite(core.best.value)
+    returns &= failing.any() | (core.best.value < core.point.value)
+    point, values = select(returns, (core.best, carry.best_values), carry.here[:2])
+    status = jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
+    on_limits = sides_of(setting.allowed, saved.multipliers, saved.sides[:count])
+    on_bounds = sides_of(setting.box, point.grad - combine(saved.multipliers, carry.jacobian), saved.sides[count:])
+    optimum = Optimum(point, values, failing & ~returns, saved.multipliers, on_limits, on_bounds, saved.sizes)
+    return core._replace(point=point, best=None, progress=core.progress._replace(status=status)), optimum
+
+
+def _take_in(setting: Setting, old: Carry, outcome: Outcome) -> Carry:
+    carry, taken = _arrived(setting, old, outcome)
+    carry = verdict.judged(setting, subproblem.proposed(setting, carry), taken)
+    sound = all_finite((carry.core.point.value, setting.box.tamed(*carry.core.point[:3:2]), carry.here[1:]))
+    carry = carry.with_progress(status=jnp.where(sound, carry.progress.status, jnp.int32(Status.NON_FINITE)))
+    is_best = sound & ~unmet(setting, carry).any() & ~(carry.core.point.value > carry.core.best.value)
+    best, values = select(is_best, carry.here[:2], (carry.core.best, carry.best_values))
+    carry = carry._replace(core=carry.core._replace(best=best), best_values=values)
+    if carry.records is None:
+        return carry
+    progress = carry.progress
+    entry = Records(carry.core.point.value, progress.grad_norm, outcome.length, progress.nfev)
+    return carry._replace(records=carry.records.write(progress.nit, entry, outcome.accepted))
+
+
+def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Taken]:
+    """Takes the accepted trial, and learns from the step."""
+    here, trust, progress = select(outcome.accepted, outcome.trial, old.here), old.trust, old.progress
+    moved, probed, step = outcome.accepted & ~old.opening, trust.probes > 0, here.point.x - old.core.point.x
+    before, after = (_lagrangian_gradient(setting, old, at) for at in (old.here, here))
+    carry = old._replace(core=old.core._replace(point=here.point), values=here.values, jacobian=here.jacobian)
+    noisy = old._replace(noise=outcome.noise[1:]).with_progress(noise=outcome.noise[0])
+    visible = moved & (outcome.change < -2 * level(setting, noisy))
+    # Where the curvature fades along a step, as that of x·log x does near 0, the model's fall means nothing.
+    long = total(abs(before * step)) > 0.1 * total(abs(jnp.where(step == 0, 0, before) * old.core.point.x))
+    steep = moved & ~visible & long & (dot(after, step) < 0.5 * dot(before, step)) & (dot(before, step) < 0)
+
+    sizes = jnp.maximum(old.model.sizes, abs(here.point.x))
+    learns = moved & ~probed & (abs(step) > 100 * grain(setting, old)).any()
+    u = outcome.length * old.proposal.coordinates
+    factor = jnp.where(learns, model.updated(old.model.factor, u, after - before, progress.steps == 0), old.model.factor)
+
+    def afresh(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        sizes = model.first_sizes(setting, here)
+        return jnp.diag(sizes) * lax.rsqrt(model.steepness(sizes, after)), sizes
+
+    factor, sizes = only_when(~(old.model.sizes > 0).all(), afresh, (factor, sizes))
+
+    noise, change = jnp.where(visible, 0, outcome.noise), here.point.value - old.core.point.value
+    trust = trust._replace(
+        measured=trust.measured & ~visible & ~steep,
+        probes=jnp.where(moved, 0, jnp.maximum(trust.probes - 1, 0)),
+        age=trust.age + jnp.int32(moved),
+        fruitless=jnp.where(visible, 0, trust.fruitless),
+    )
+    carry = carry._replace(noise=noise[1:], trust=trust).with_model(factor=factor, sizes=sizes)
+    scales = spans(setting, carry)
+    carry = carry._replace(widest=jnp.maximum(old.widest, jnp.where(scales < jnp.inf, scales, 0)))
+    was, is_now = (max_norm(excess(setting.allowed, one.values) / scales) for one in (old, carry))
+    nearer = moved & unmet(setting, old).any() & (is_now < 0.5 * was)
+    carry = carry.with_progress(
+        nit=progress.nit + jnp.int32(moved),
+        steps=progress.steps + jnp.int32(moved),
+        nfev=progress.nfev + outcome.trials,
+        decrease=progress.decrease + jnp.where(moved, abs(change), 0),
+        noise=noise[0],
+    )
+    failed = (outcome.trials > 0) & ~outcome.accepted & ~probed
+    crawled = moved & (outcome.length < 0.01) & (outcome.trials > 1)
+    blocked = failed & (outcome.change == jnp.inf)
+    return carry, Taken(moved, failed, blocked, visible | steep | nearer, steep, crawled, step, change, old.proposal.fall)
+
+
+def _lagrangian_gradient(setting: Setting, carry: Carry, at: Evaluation) -> Array:
+    return Task.at(setting, carry.restoration, at).grad - combine(carry.model.multipliers, at.jacobian)

@@ -1,0 +1,95 @@
+"""Turns a measured Hessian of the Lagrangian into a factor Z that the subproblem can use.
+
+The directions along the rows that hold are conjugated as without constraints. The others are made conjugate to those,
+and get a positive curvature, which leaves Newton's step as it is.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.arrays.manual_axes import only_when, vary_like
+from jaxqn.arrays.vectors import combine, matmul, max_norm, over_rows, project
+from jaxqn.check import conjugate
+from jaxqn.check.conjugate import Factor
+from jaxqn.check.site import Site
+from jaxqn.constrained.carry import Carry, Setting, Task, grain
+from jaxqn.constrained.model import steepness
+
+Operator = Callable[[Array], Array]
+_FARTHEST = 10  # times its own size that a step may change x
+
+
+class Frame(NamedTuple):
+    """Directions that each change x by about its own size."""
+
+    axes: Array
+    free: Array  # those along which the rows that hold do not change
+    multipliers: Array  # of the constraints, or the pulls of a restoration
+    site: Site  # its gradient is the Lagrangian's, and its value the scale of f
+
+
+class TrueFactor(NamedTuple):
+    rows: Array
+    signs: Array  # these two are as in `Trust`
+    push: Array
+    fall: Array  # about, by Newton's step
+    products: Array  # that it took beyond those of the matrix
+
+
+def true_factor(
+    setting: Setting, carry: Carry, frame: Frame, matrix: Array, exact: Operator | None, is_exact: Array
+) -> TrueFactor:
+    task, site, sizes = Task.at(setting, carry.restoration, carry.here), frame.site, carry.model.sizes
+    violated = jnp.where(task.pulls[:, None] != 0, carry.jacobian / carry.restoration.scales[:, None], 0)
+    # The curvature of the violation knows nothing of the constraints that a long step would break (Levenberg 1944).
+    slope = max_norm(site.grad * sizes)
+    damping = jnp.where(carry.restoration.active & (slope / site.slack > 1e3 * task.value / slope), slope, 0) / sizes / sizes
+    along = jnp.where(frame.free[:, None], frame.axes, 0)
+
+    def of_violation(rows: Array) -> Array:
+        return matmul(matmul(rows, violated.T), violated) + damping[None] * rows
+
+    def one_round(now: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        factor, count = now
+        rows = matmul(factor.rows, along)
+        products = matmul(rows, matrix)
+        if exact is not None:  # the matrix has lost the soft directions to rounding
+            again = site.due & is_exact & (factor.rounds > 0)
+            products = only_when(again, lambda _: over_rows(exact, rows), products)
+            products, count = jnp.where(site.free[None], products, 0), count + jnp.int32(again) * len(rows)
+        return conjugate.refined(factor, matmul(products + of_violation(rows), along.T), site.eps, 300 * site.eps), count
+
+    start = Factor.start(jnp.where(frame.free, lax.rsqrt(site.point.value), 1), frame.free), jnp.int32(0)
+    factor, count = lax.while_loop(lambda now: site.due & now[0].unfinished, one_round, vary_like(start, frame))
+
+    def product(rows: Array) -> Array:
+        return matmul(rows, matrix) + of_violation(rows)
+
+    conjugates = matmul(factor.rows, along)
+    across = frame.axes - matmul(matmul(product(frame.axes), conjugates.T) * factor.signs[None], conjugates)
+    bends = jnp.maximum(abs(jnp.sum(product(across) * across, 1)), steepness(carry.model.sizes, task.grad))
+    rows = matmul(factor.rows, jnp.where(frame.free[:, None], along, across * lax.rsqrt(bends)[:, None]))
+    return TrueFactor(*_tamed(setting, carry, frame, task, matrix, rows, factor.signs), count)
+
+
+def _tamed(
+    setting: Setting, carry: Carry, frame: Frame, task: Task, matrix: Array, rows: Array, signs: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Gives each flat row a length: a long one if f has a slope along it, and else one that harvests no rounding."""
+    reach = 1 / jnp.max(abs(rows) / carry.model.sizes[None], 1)
+    units, bends = reach[:, None] * rows, abs(signs) * reach**2
+    slopes = project(units, frame.site.point.grad)
+    terms = abs(task.grad) + combine(abs(frame.multipliers), abs(carry.jacobian))
+    error = 30 * setting.eps * project(abs(units), terms)
+    flat = bends <= error
+    error += jnp.where(signs == 0, 4 * project(abs(units), project(abs(matrix), grain(setting, carry))), 0)
+    level = flat & (abs(slopes) <= error)
+    bends = jnp.where(level, frame.site.point.value + error / setting.eps, jnp.maximum(bends, abs(slopes) / _FARTHEST))
+    # A quadratic says nothing about a plateau, so only f can tell whether it ends.
+    explores = jnp.where(flat, abs(slopes) <= setting.eps * error, signs < 0)
+    far = jnp.maximum(0.3 * bends, jnp.where(flat, 0, 100 * frame.site.slack))
+    push = jnp.where(explores, jnp.where(slopes > 0, -1, 1) * jnp.sqrt(far), 0)
+    return units * lax.rsqrt(bends)[:, None], jnp.where(explores, -1, abs(signs)), push, jnp.sum(slopes * (slopes / bends))

@@ -1,0 +1,102 @@
+"""When SQP takes stock, and when it ends. Only a model of the true curvature gives a verdict, or the caller's test."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.vectors import combine, max_norm, project
+from jaxqn.constrained import restoration
+from jaxqn.constrained.carry import Carry, Setting, Task, grain, level, rounding, unmet
+from jaxqn.iteration import stopping
+from jaxqn.iteration.status import Status, first_that_holds
+
+_MOST_IDLE, _MOST_FRUITLESS = 3, 4
+_NEAR = 1e-4  # from a step this short beside x, Newton's method needs two more and BFGS about four
+
+
+class Taken(NamedTuple):
+    """What became of the last proposal."""
+
+    moved: Array
+    failed: Array
+    blocked: Array  # its last trial was not finite
+    headway: Array  # the merit fell visibly, the violation halved, or it was steep
+    steep: Array  # its slope hardly changed, so the model's fall means nothing
+    crawled: Array  # the search had to shorten it a hundredfold
+    step: Array
+    change: Array  # of f
+    fall: Array  # that it had promised
+
+
+class _Outlook(NamedTuple):
+    """What the next proposal offers."""
+
+    idle: Array  # the steps in a row that led nowhere
+    stuck: Array
+    exhausted: Array  # the task's constraints are met, and no fall is visible
+    is_last: Array  # and x has all its digits, or no step shows a fall that is tiny anyway
+
+
+def _outlook(setting: Setting, carry: Carry, taken: Taken) -> _Outlook:
+    proposal, idle, eps, sizes = carry.proposal, carry.progress.idle_steps, setting.eps, carry.model.sizes
+    x, step, least = carry.core.point.x, carry.core.direction, level(setting, carry)
+    idles = taken.crawled | (~taken.headway & ~(proposal.fall < 0.25 * taken.fall))
+    idle = jnp.where(taken.moved, jnp.where(idles, idle + 1, 0), idle)
+    is_plain, nil = carry.trust.probes == 0, (abs(step) <= grain(setting, carry)).all()
+    stuck = is_plain & (taken.failed | nil | (proposal.length == 0) | (idle >= _MOST_IDLE))
+    met = is_plain & (carry.restoration.active | ~unmet(setting, carry).any())
+    exhausted = met & ~taken.steep & (abs(proposal.fall) <= least)
+    # Newton's step doubles the digits of x, so it is taken even where f cannot show its gain.
+    polished = (abs(step) <= eps**0.9 * (abs(x) + eps**0.25 * sizes)).all() | (idle > 0)
+    polished |= taken.moved & (abs(taken.step) <= eps ** (1 / 3) * abs(x) + eps * sizes).all()
+    value = Task.at(setting, carry.restoration, carry.here).value
+    excused = met & stuck & (abs(proposal.fall) <= least + eps**0.5 * abs(value))
+    return _Outlook(jnp.where(stuck, _MOST_IDLE, idle), stuck, exhausted, (exhausted & polished) | excused)
+
+
+def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
+    """Given the next proposal, goes on, asks for a check, or ends."""
+    trust, progress, point, restoring = carry.trust, carry.progress, carry.core.point, carry.restoration.active
+    task, outlook = Task.at(setting, carry.restoration, carry.here), _outlook(setting, carry, taken)
+    feasible, restored = ~unmet(setting, carry).any(), restoration.is_over(setting, carry)
+    # The curvature across a row that held was not measured. At a degenerate vertex, rows may swap for ever.
+    trusted = trust.measured & ~((trust.held & (carry.model.sides == 0)).any() & (trust.fruitless < 2))
+    ends = trusted & outlook.is_last
+    gives_up = outlook.stuck & ((trust.fruitless >= _MOST_FRUITLESS) | (trusted & (feasible | restoring)))
+    gives_up |= (carry.restoration.count > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
+    over = (ends | gives_up) & ~restored
+
+    is_near = (max_norm(carry.core.direction / carry.model.sizes) < _NEAR) & (trust.age > 2)
+    leg = 20 + jnp.sum(setting.box.lower < setting.box.upper, dtype=jnp.int32)  # it outweighs the products of a check
+    due = outlook.stuck | restored | (~trusted & (outlook.exhausted | is_near)) | (trust.age >= leg)
+    due |= carry.proposal.inconsistent & ~feasible & (trust.probes == 0)
+
+    grad = task.grad - combine(carry.model.multipliers, carry.jacobian)
+    grad_norm = max_norm(setting.box.projected(point.x, grad))
+    runaway = (max_norm(point.x) > progress.horizon) | (point.value < -1e-3 * jnp.finfo(point.x.dtype).max)
+    status = first_that_holds(
+        (runaway & (taken.change < 0) & ~restoring, Status.UNBOUNDED),
+        *((holds & feasible & ~restoring, name) for holds, name in _tolerance_cases(setting, carry, taken, grad_norm)),
+        (ends & ~restoring, Status.CONVERGED if setting.limits.is_default else Status.PRECISION_LIMIT),
+        (over & taken.blocked, Status.NON_FINITE),
+        (over & restoring & (task.value > 1e3 * level(setting, carry)), Status.INFEASIBLE),
+        (over, Status.STALLED),
+        *stopping.budget_cases(setting.limits, progress),
+    )
+    return carry.with_progress(status=status, spent=due, grad_norm=grad_norm, idle_steps=outlook.idle)
+
+
+def _tolerance_cases(setting: Setting, carry: Carry, taken: Taken, grad_norm: Array) -> list[tuple[Array, Status]]:
+    """The caller's tests. A multiplier counts only for a constraint that is at its limit."""
+    limits, point, cases = setting.limits, carry.core.point, []
+    if limits.gtol is not None:
+        apart = abs(project(carry.jacobian, carry.core.direction)) > jnp.maximum(setting.ctol, rounding(setting, carry))
+        cases.append(((grad_norm <= limits.gtol) & ~(apart & (carry.model.multipliers != 0)).any(), Status.CONVERGED))
+    whole = taken.moved & ~taken.crawled
+    if limits.ftol is not None:
+        cases.append((whole & (abs(taken.change) < limits.ftol * jnp.maximum(abs(point.value), 1)), Status.FTOL_REACHED))
+    if limits.xtol is not None:
+        short = max_norm(taken.step) < limits.xtol * jnp.maximum(max_norm(point.x), 1)
+        cases.append((whole & short, Status.XTOL_REACHED))
+    return cases
