@@ -112,8 +112,8 @@ class HostOracle(Oracle):
         return self.compiled.jit(function, *statics)
 
 
-def signs(like: Vector, seed: Array | int) -> Vector:
-    """±1 for each variable, with no pattern that a problem could share. It compiles faster than `jax.random`."""
+def _from_bits(like: Vector, seed: Array | int, read: Callable[[Array, Array], Array]) -> Vector:
+    """Bits for each variable, with no pattern that a problem could share. They compile faster than `jax.random`."""
     leaves, treedef = jax.tree.flatten(like)
 
     def block(number: int, leaf: Array) -> Array:
@@ -121,6 +121,16 @@ def signs(like: Vector, seed: Array | int) -> Vector:
         bits += jnp.uint32(0x9E3779B9) * jnp.asarray(1 + seed + 101 * number).astype(jnp.uint32)
         for _ in range(2):
             bits = (bits ^ (bits >> 16)) * jnp.uint32(0x45D9F3B)
-        return jnp.where(bits >> 31 == 0, jnp.ones_like(leaf), -1)
+        return read(bits, jnp.ones_like(leaf))
 
     return jax.tree.unflatten(treedef, [block(*both) for both in enumerate(leaves)])
+
+
+def signs(like: Vector, seed: Array | int) -> Vector:
+    """±1 for each variable."""
+    return _from_bits(like, seed, lambda bits, ones: jnp.where(bits >> 31 == 0, ones, -1))
+
+
+def scattered(like: Vector, seed: Array | int) -> Vector:
+    """Uniform numbers of mean 0 and variance 1. Unlike signs, they do not cancel in a row of two equal entries."""
+    return _from_bits(like, seed, lambda bits, ones: 3**0.5 * (bits.astype(ones.dtype) / 2.0**31 - ones))

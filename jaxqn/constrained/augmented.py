@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import only_when
-from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, norm, select, total, where
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, select, total, where
 from jaxqn.constrained import minres, projection
 from jaxqn.constrained.functions import Functions, Params
 from jaxqn.constrained.penalty import Parts, misses
@@ -24,7 +24,10 @@ from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.line_search.runner import Search
 
-T = dict(leg=20, eta=0.01, first=10.0, rows=0.1, rate=0.25)
+_LEG = 20  # steps, after which the descent is asked whether it has done enough
+_ENOUGH = 0.01  # it has, if the leg gained less than this share of what new multipliers would
+_RATE = 0.25  # to which each renewal must cut the violation, or the penalties rise
+_FIRST_STIFFNESS = 10
 _MOST_STALLS, _MOST_CLOSINGS = 4, 6
 
 
@@ -40,6 +43,7 @@ class Outer(NamedTuple):
     closing: Array  # x has just been projected, and `value` is the lower bound
     closings: Array
     stalls: Array  # the raises in a row that did not lessen the violation
+    returns: Array  # to the anchor, after x ran away
 
 
 class Carry(NamedTuple):
@@ -85,84 +89,91 @@ class Setting(NamedTuple):
 def start(inner: plain.Carry, multipliers: Vector, penalties: Vector) -> Carry:
     x, zeros, count = inner.core.point.x, vectors.full_like(multipliers, 0), jnp.int32(0)
     unknown = jnp.full_like(inner.core.point.value, jnp.inf)
-    outer = Outer(multipliers, penalties, zeros + jnp.inf, x, 0 * x, zeros, unknown, count, jnp.array(False), count, count)
+    outer = Outer(multipliers, penalties, zeros + jnp.inf, x, 0 * x, zeros, unknown, count, jnp.array(False), count, count, count)
     return Carry(*inner, outer)
+
+
+class _Stock(NamedTuple):
+    gain: Array  # that new multipliers promise
+    last_gain: Array  # at the last renewal, by today's penalties
+    level: Array  # the least change in f that a large solve can tell
+    scale: Array  # of f
+    improved: Array
+    settled: Array  # more renewals would gain nothing
+
+
+def _stock(setting: Setting, eps: float, carry: Carry) -> _Stock:
+    outer, parts, progress = carry.outer, carry.parts, carry.core.progress
+    e, _ = misses(setting.params.allowed, parts.values, outer.multipliers, outer.penalties)
+    gain, last_gain = (0.5 * dot(one, outer.penalties * one) for one in (e, outer.misses))
+    scale, stated = abs(parts.value) + total(abs(parts.grad * carry.core.point.x)), setting.limits.noise
+    rounding = 32 * eps * scale + 2 * progress.noise + eps**1.5 * jnp.minimum(progress.decrease, 1)
+    level = rounding + stopping.CRAWL * stopping.typical_fall(progress, parts.value) + (0 if stated is None else stated)
+    improved = ~(gain > _RATE**2 * last_gain)
+    within_ctol = (max_norm(e) <= setting.ctol) & (setting.ctol > 0)
+    return _Stock(gain, last_gain, level, scale, improved, within_ctol | (gain <= jnp.where(improved, eps * rounding, level)))
 
 
 def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carry], old: Carry) -> Carry:
     """Takes stock, if that is due. Any other carry stays as it is."""
-    eps, allowed, due = functions.eps, setting.params.allowed, old.is_due
-    carry = only_when(due & (old.core.progress.nfev == 1), lambda carry: _opened(functions, setting, carry), old)
-    outer, parts, progress, x = carry.outer, carry.parts, carry.core.progress, carry.core.point.x
-    (e, sides), value = misses(allowed, parts.values, outer.multipliers, outer.penalties), carry.core.point.value
-    gain, last_gain = (0.5 * dot(one, outer.penalties * one) for one in (e, outer.misses))  # of a renewal
-    scale = abs(parts.value) + total(abs(parts.grad * x))
-    level = 32 * eps * scale + 2 * progress.noise + eps**1.5 * jnp.minimum(progress.decrease, 1)
-    level += 0 if setting.limits.noise is None else setting.limits.noise
-    improved = ~(gain > T["rate"] ** 2 * last_gain)
-    met = ~largest(blockwise(lambda e, tolerance: abs(e) > tolerance, e, outer.tolerance))
-    settled = met | (gain <= jnp.where(improved, eps**0.5, 1) * level)
+    due, first = old.is_due, old.core.progress.nfev == 1
+    carry = only_when(due & first, lambda carry: _opened(functions, setting, carry), old)
+    outer, progress, stock = carry.outer, carry.core.progress, _stock(setting, functions.eps, carry)
+    ran_away, closed = progress.status == int(Status.UNBOUNDED), outer.closing
+    descended = due & ~first & ~closed & ~ran_away
 
     # Only a true minimum may end the solve, or show that the penalties are too small.
-    ran_away, fresh = progress.status == int(Status.UNBOUNDED), (progress.nfev == 1) & ~progress.spent
-    spent = due & carry.running & progress.spent & ~outer.closing
-    doubted = spent & (settled | ~improved)
+    doubted = descended & progress.spent & (stock.settled | ~stock.improved)
+    enough = jnp.where(progress.spent, ~doubted, outer.value - carry.core.point.value <= _ENOUGH * stock.gain)
     carry = check(carry.with_progress(spent=doubted))
-    status = carry.core.progress.status
-    ended = doubted & (status != int(Status.RUNNING)) & ~_is_out_of_budget(status)
-    solved = jnp.where(progress.spent, spent & (ended | ~doubted), ~fresh & (outer.value - value <= T["eta"] * gain))
-    solved &= due & ~outer.closing & ~ran_away
+    found = carry.core.progress.status
+    budget = (found == int(Status.MAX_ITERATIONS)) | (found == int(Status.MAX_EVALUATIONS))
+    checked = doubted & (found != int(Status.RUNNING)) & ~budget
+    renews = descended & (enough | checked)
+    stalls = jnp.where(renews, jnp.where(stock.gain > 0.9 * stock.last_gain, outer.stalls + 1, 0), outer.stalls)
+    hopeless = (stalls >= _MOST_STALLS) & (functions.eps**0.5 * stock.gain > stock.scale)
+    closes = (checked & stock.settled & is_success(found)) | (renews & hopeless)
 
-    feasible = ~largest(unmet(allowed, parts.values, outer.tolerance))
-    closed = due & outer.closing
-    confirmed = closed & feasible & (parts.value - outer.value <= 100 * level)
-    closes = ended & settled & is_success(status)
-    raises = (solved & ~improved & ~closes) | (closed & ~confirmed)
-    stalls = jnp.where(solved, jnp.where(raises & (gain > 0.9 * last_gain), outer.stalls + 1, 0), outer.stalls)
-    hopeless = (stalls >= _MOST_STALLS) & (eps**0.5 * gain > scale) & ~feasible
+    feasible = ~largest(unmet(setting.params.allowed, carry.parts.values, outer.tolerance))
+    confirmed = closed & feasible & (stalls < _MOST_STALLS) & (carry.parts.value - outer.value <= 20 * stock.level)
     # A penalty that is too small does not hold x, though f may be bounded within the constraints.
-    returns = ran_away & (max_norm(e) > eps**0.5 * max_norm(parts.values)) & (outer.stalls < _MOST_STALLS)
+    returns = ran_away & (stock.gain > functions.eps * stock.scale) & (outer.returns < _MOST_STALLS)
     status = first_that_holds(
         (ran_away & ~returns, Status.UNBOUNDED),
-        *((holds & feasible & (solved | confirmed), name) for holds, name in _tolerance_cases(setting.limits, carry)),
+        *((holds & feasible & (renews | confirmed), name) for holds, name in _tolerance_cases(setting.limits, carry)),
         (confirmed, Status.CONVERGED if setting.limits.is_default else Status.PRECISION_LIMIT),
-        (hopeless, Status.INFEASIBLE),
-        ((closed & (outer.closings >= _MOST_CLOSINGS)) | (ended & settled & ~closes), Status.STALLED),
-        (_is_out_of_budget(status) & (status == int(Status.MAX_EVALUATIONS)), Status.MAX_EVALUATIONS),
+        (closed & ~feasible & (stalls >= _MOST_STALLS), Status.INFEASIBLE),
+        (closed & (outer.closings >= _MOST_CLOSINGS), Status.STALLED),
+        (checked & stock.settled & ~closes, Status.STALLED),
+        (found == int(Status.MAX_EVALUATIONS), Status.MAX_EVALUATIONS),
         *stopping.budget_cases(setting.limits, carry.core.progress),
     )
 
-    # The check may have polished x.
-    e, sides = misses(allowed, carry.parts.values, outer.multipliers, outer.penalties)
-    worst = blockwise(lambda e, was, rho: (abs(e) > T["rate"] * abs(was)) & (rho * e * e >= T["rows"] * gain / vectors.size(sides)), e, outer.misses, outer.penalties)
-    factor = where(returns, 100, where(closed, 10, where(worst, 10, vectors.full_like(e, 1))))
-    goes_on = status == int(Status.RUNNING)
+    # All penalties rise together. Raising only those of slow rows ruins the condition.
+    goes_on, point = status == int(Status.RUNNING), carry.core.point
+    raises = goes_on & ((renews & ~stock.improved & ~closes) | closed | returns)
+    e, sides = misses(setting.params.allowed, carry.parts.values, outer.multipliers, outer.penalties)
     renewed = where(blockwise(lambda side: side != 0, sides), outer.multipliers - outer.penalties * e, 0)
     outer = outer._replace(
-        multipliers=where(solved, renewed, outer.multipliers),
-        penalties=where(goes_on & (raises | returns), factor * outer.penalties, outer.penalties),
-        misses=where(solved, e, outer.misses),
-        anchor=where(solved, carry.core.point.x, outer.anchor),
-        value=jnp.where(solved & ~closes | returns | closed, jnp.inf, carry.core.point.value),
-        until=carry.core.progress.nit + jnp.where(closes, 0, T["leg"]).astype(jnp.int32),
+        multipliers=where(renews, renewed, outer.multipliers),
+        penalties=where(raises, where(returns, 100 * outer.penalties, 10 * outer.penalties), outer.penalties),
+        misses=where(renews, e, outer.misses),
+        anchor=where(renews, point.x, outer.anchor),
+        value=jnp.where((renews & ~closes) | returns | closed | first, jnp.inf, point.value),
+        until=carry.core.progress.nit + jnp.where(closes, 0, jnp.int32(_LEG)),
         closing=closes,
         closings=outer.closings + jnp.int32(closes),
-        stalls=stalls + jnp.int32(returns),
+        stalls=jnp.where(closed, 0, stalls),
+        returns=outer.returns + jnp.int32(returns),
     )
-    carry = carry._replace(outer=outer, afresh=carry.afresh | returns)
-    carry = _moved(carry, where(returns, outer.anchor, carry.core.point.x))
+    carry = _moved(carry._replace(outer=outer, afresh=carry.afresh | returns), where(returns, outer.anchor, point.x))
     carry = only_when(closes & goes_on, lambda carry: _projected(functions, setting, carry, sides), carry)
-    reopens = goes_on & (solved | returns | closed | fresh)
-    carry = select(reopens, _reopened(carry), carry).with_progress(status=status, spent=jnp.array(False))
-    return select(due, carry, old)
+    carry = select(goes_on & (renews | returns | closed | first), _reopened(carry), carry)
+    return select(due, carry.with_progress(status=status, spent=jnp.array(False)), old)
 
 
 def unmet(allowed: Box, values: Vector, tolerance: Vector) -> Vector:
     return blockwise(lambda excess, tolerance: ~(abs(excess) <= tolerance), allowed.clip(values) - values, tolerance)
-
-
-def _is_out_of_budget(status: Array) -> Array:
-    return (status == int(Status.MAX_ITERATIONS)) | (status == int(Status.MAX_EVALUATIONS))
 
 
 def _tolerance_cases(limits: Limits, carry: Carry) -> list[tuple[Array, Status]]:
@@ -181,25 +192,33 @@ def _tolerance_cases(limits: Limits, carry: Carry) -> list[tuple[Array, Status]]
 def _opened(functions: Functions, setting: Setting, carry: Carry) -> Carry:
     """After the first evaluation: penalties with which each constraint is a few times as stiff as f."""
     x, parts, outer = carry.core.point.x, carry.parts, carry.outer
-    typical = total(abs(x)) / total(blockwise(lambda x: (x != 0).astype(x.dtype), x))
-    sizes = blockwise(lambda x: jnp.where(x != 0, abs(x), jnp.nan_to_num(typical, nan=1)), x)
+    # A penalty that is too small is soon raised, and one that is too large stays. So sizes err on the large side.
+    sizes = blockwise(lambda x: jnp.maximum(abs(x), jnp.where((x != 0).any(), jnp.mean(abs(x)), 1)), x)
     sizes = sizes if setting.units is None else blockwise(jnp.maximum, abs(x), setting.units)
-    push, _ = projection.linearized(functions, setting.params, x)
-    spans = minres.row_sizes(push, sizes) + abs(setting.params.allowed.clip(parts.values) - parts.values)
-    steepness = norm(sizes * setting.box.tamed(x, parts.grad)) / vectors.size(x) ** 0.5
-    stiffness = T["first"] * jnp.where(steepness > 0, steepness, jnp.where(parts.value != 0, abs(parts.value), 1))
-    penalties = blockwise(lambda old, span: jnp.where(old > 0, old, stiffness / jnp.where(span > 0, span, 1) ** 2), outer.penalties, spans)
-    tolerance = blockwise(jnp.maximum, projection.rounding(push, x, parts.values, sizes, functions.eps), setting.ctol)
-    outer = outer._replace(penalties=penalties, sizes=sizes, tolerance=0 * tolerance + setting.ctol)
+    spans = blockwise(_evened, minres.row_sizes(projection.linearized(functions, setting.params, x)[0], sizes, 16))
+    slopes = abs(setting.box.tamed(x, parts.grad))
+    stiffness = jnp.ones_like(parts.value)
+    for guess in (abs(parts.value), dot(slopes, sizes), dot(slopes, abs(x))):
+        stiffness = jnp.where(guess > 0, _FIRST_STIFFNESS * guess / vectors.size(x), stiffness)
+    penalties = blockwise(lambda old, span: jnp.where(old > 0, old, stiffness / span / span), outer.penalties, spans)
+    outer = outer._replace(penalties=penalties, sizes=sizes, tolerance=outer.tolerance + setting.ctol)
     is_new = ~largest(blockwise(lambda old: old > 0, carry.outer.penalties))
-    return carry._replace(outer=outer, afresh=is_new).with_progress(spent=jnp.array(False))
+    return carry._replace(outer=outer, afresh=is_new)
+
+
+def _evened(spans: Array) -> Array:
+    """Rows of about the same size get the same penalty: the scatter of a random estimate would spoil the condition."""
+    known = (spans > 0) & (spans < jnp.inf)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(known, spans, 1))) / jnp.maximum(jnp.sum(known), 1).astype(spans.dtype))
+    return jnp.where(known & ((spans > 4 * typical) | (spans < typical / 8)), spans, typical)
 
 
 def _projected(functions: Functions, setting: Setting, carry: Carry, sides: Vector) -> Carry:
     x, outer = carry.core.point.x, carry.outer
     sizes = blockwise(jnp.maximum, abs(x), outer.sizes)
     found = projection.project(functions, setting.params, setting.box, x, sides, sizes, setting.ctol)
-    return _moved(carry._replace(outer=outer._replace(tolerance=found.tolerance, sizes=sizes)), found.x)
+    outer = outer._replace(tolerance=found.tolerance, sizes=sizes)
+    return _moved(carry._replace(outer=outer), where(found.worst <= 1, found.x, x))
 
 
 def _moved(carry: Carry, x: Vector) -> Carry:

@@ -10,22 +10,19 @@ from jax import Array, lax
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, quotient
-from jaxqn.check.site import signs
+from jaxqn.check.site import scattered
 
 Operator = Callable[[Vector], Vector]
-_PROBES = 4
 
 
-def row_sizes(multiply: Operator, scale: Vector) -> Vector:
+def row_sizes(multiply: Operator, scale: Vector, probes: int = 8) -> Vector:
     """About the norm of each row of the operator times diag(scale) (Bradley & Murray 2011)."""
 
     def probe(number: Array, sizes: Vector) -> Vector:
-        # Signs alone would often cancel in a row of two equal entries.
-        v = sum(signs(scale, 4 * number + k) * weight for k, weight in enumerate((0.8, 0.5, 0.29, 0.16)))
-        return blockwise(jnp.hypot, sizes, multiply(scale * v))
+        return blockwise(jnp.hypot, sizes, multiply(scale * scattered(scale, number)))
 
     zeros = jax.tree.map(jnp.zeros_like, multiply(scale))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), probe, zeros) / _PROBES**0.5
+    return lax.fori_loop(jnp.int32(0), jnp.int32(probes), probe, zeros) / probes**0.5
 
 
 def equilibrated(multiply: Operator, scale: Vector) -> Vector:
