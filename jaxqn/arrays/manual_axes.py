@@ -31,7 +31,10 @@ def vary_like(tree: PyTree, other: PyTree) -> PyTree:
 
 
 def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
-    """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap."""
+    """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap.
+
+    XLA moves all work out of it that does not depend on a leaf which `change` alters.
+    """
     like = condition, tree
 
     def trip(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:

@@ -83,7 +83,7 @@ class Site:
 class Oracle:
     """The objective, as one that JAX has traced."""
 
-    evaluate: Callable[[Vector], Point]
+    evaluate: Callable[[Vector], Any]  # a `Point`, or with constraints an `Evaluation`
     product: Callable[[Vector, Vector], Vector] | None = None  # of the Hessian at x with v, by autodiff
     by_hand: bool = False  # that product rests on rules that someone wrote, and may be wrong
 

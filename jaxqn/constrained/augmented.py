@@ -135,7 +135,8 @@ def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carr
     closes = (checked & stock.settled & is_success(found)) | (renews & hopeless)
 
     feasible = ~largest(unmet(setting.params.allowed, carry.parts.values, outer.tolerance))
-    confirmed = closed & feasible & (stalls < _MOST_STALLS) & (carry.parts.value - outer.value <= 20 * stock.level)
+    gap = jnp.where(feasible, carry.parts.value - outer.value, 100 * stock.level)
+    confirmed = closed & (stalls < _MOST_STALLS) & (gap <= 20 * stock.level)
     # A penalty that is too small does not hold x, though f may be bounded within the constraints.
     returns = ran_away & (stock.gain > functions.eps * stock.scale) & (outer.returns < _MOST_STALLS)
     status = first_that_holds(
@@ -152,11 +153,12 @@ def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carr
     # All penalties rise together. Raising only those of slow rows ruins the condition.
     goes_on, point = status == int(Status.RUNNING), carry.core.point
     raises = goes_on & ((renews & ~stock.improved & ~closes) | closed | returns)
+    rise = jnp.clip(jnp.where(closed, jnp.nan_to_num(gap / stock.last_gain), 0), 10, 1 / functions.eps)
     e, sides = misses(setting.params.allowed, carry.parts.values, outer.multipliers, outer.penalties)
     renewed = where(blockwise(lambda side: side != 0, sides), outer.multipliers - outer.penalties * e, 0)
     outer = outer._replace(
         multipliers=where(renews, renewed, outer.multipliers),
-        penalties=where(raises, where(returns, 100 * outer.penalties, 10 * outer.penalties), outer.penalties),
+        penalties=jnp.where(raises, jnp.where(returns, 100, rise), 1) * outer.penalties,
         misses=where(renews, e, outer.misses),
         anchor=where(renews, point.x, outer.anchor),
         value=jnp.where((renews & ~closes) | returns | closed | first, jnp.inf, point.value),
@@ -193,7 +195,8 @@ def _opened(functions: Functions, setting: Setting, carry: Carry) -> Carry:
     """After the first evaluation: penalties with which each constraint is a few times as stiff as f."""
     x, parts, outer = carry.core.point.x, carry.parts, carry.outer
     # A penalty that is too small is soon raised, and one that is too large stays. So sizes err on the large side.
-    sizes = blockwise(lambda x: jnp.maximum(abs(x), jnp.where((x != 0).any(), jnp.mean(abs(x)), 1)), x)
+    sizes = blockwise(jnp.maximum, abs(x), outer.sizes)
+    sizes = blockwise(lambda size: jnp.maximum(size, jnp.where(size.any(), jnp.mean(size), 1)), sizes)
     sizes = sizes if setting.units is None else blockwise(jnp.maximum, abs(x), setting.units)
     spans = blockwise(_evened, minres.row_sizes(projection.linearized(functions, setting.params, x)[0], sizes, 16))
     slopes = abs(setting.box.tamed(x, parts.grad))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import combine, dot, matmul, project, row
+from jaxqn.arrays.vectors import dot, matmul, row
 
 class Normals(NamedTuple):
     """The gradients of the constraints and then of the bounds, in the coordinates u of a step u·Z."""
@@ -67,10 +67,10 @@ class Basis(NamedTuple):
 
     def along(self, v: Array) -> Array:
         """The part of v that changes none of the rows."""
-        return combine(jnp.where(self.taken, 0, project(self.axes, v)), self.axes)
+        return matmul(jnp.where(self.taken, 0, matmul(self.axes, v)), self.axes)
 
     def split(self, normals: Normals, index: Array, v: Array) -> "Split":
-        coordinates, shares = project(self.axes, v), project(self.duals, v)
+        coordinates, shares = matmul(self.axes, v), matmul(self.duals, v)
         rest = jnp.where(self.taken, 0, coordinates)
         error = row(normals.errors, index) + dot(abs(shares), self.by_slot(normals.errors))
         return Split(coordinates, shares, dot(rest, rest), error)
@@ -80,17 +80,17 @@ class Basis(NamedTuple):
         coordinates, shares, within = split.coordinates, split.shares, ~self.taken
         chosen = _count(shares) == jnp.argmax(jnp.where(within, abs(coordinates), -1)).astype(jnp.int32)
         if leaving is not None:
-            drops, dual = leaving.any(), combine(leaving.astype(shares.dtype), self.duals)
-            coordinates = jnp.where(drops, project(self.axes, dual), coordinates)
-            shares = jnp.where(drops, project(self.duals, dual), shares)
+            drops, dual = leaving.any(), matmul(leaving.astype(shares.dtype), self.duals)
+            coordinates = jnp.where(drops, matmul(self.axes, dual), coordinates)
+            shares = jnp.where(drops, matmul(self.duals, dual), shares)
             within, chosen, index = within ^ drops, jnp.where(drops, leaving, chosen), jnp.where(drops, -1, index)
         chosen &= enabled
         part = jnp.where(within & enabled, coordinates, 0)
         length = jnp.where(enabled, jnp.sqrt(dot(part, part)), 1)
         unit = part / length
-        pivot, dual = jnp.sum(jnp.where(chosen, unit, 0)), combine(unit, self.axes) / length
+        pivot, dual = jnp.sum(jnp.where(chosen, unit, 0)), matmul(unit, self.axes) / length
         mirror = unit + jnp.where(chosen, jnp.where(pivot < 0, -1, jnp.ones_like(unit)), 0)
-        axes = self.axes - jnp.outer(mirror / (1 + abs(pivot)), combine(mirror, self.axes))
+        axes = self.axes - jnp.outer(mirror / (1 + abs(pivot)), matmul(mirror, self.axes))
         duals = jnp.where(chosen[:, None], jnp.where(index < 0, 0, dual)[None], self.duals - jnp.outer(shares, dual))
         return Basis(axes, duals, jnp.where(chosen, index, self.owners))
 

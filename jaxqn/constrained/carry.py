@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import combine, dot, project
+from jaxqn.arrays.vectors import dot, matmul
 from jaxqn.curvature.constrained import Factored
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
@@ -29,6 +29,11 @@ class Setting:
     units: Array | None  # the caller's `x_scale`
     layout: Layout = field(metadata={"static": True})
     eps: float = field(metadata={"static": True})
+    by_differences: bool = field(metadata={"static": True})  # the Jacobian
+
+    @property
+    def slope_eps(self) -> float:
+        return self.eps ** (2 / 3) if self.by_differences else self.eps
 
 
 class Evaluation(NamedTuple):
@@ -132,7 +137,7 @@ class Task(NamedTuple):
         pulls = jnp.where(active, scaled / restoration.scales, 0)
         return cls(
             value=jnp.where(active, 0.5 * dot(scaled, scaled), at.point.value),
-            grad=jnp.where(active, -combine(pulls, at.jacobian), setting.box.tamed(at.point.x, at.point.grad)),
+            grad=jnp.where(active, -matmul(pulls, at.jacobian), setting.box.tamed(at.point.x, at.point.grad)),
             allowed=Box(jnp.where(active, -jnp.inf, lower), jnp.where(active, jnp.inf, upper)),
             pulls=pulls,
         )
@@ -154,7 +159,7 @@ def grain(setting: Setting, carry: Carry) -> Array:
 
 def rounding(setting: Setting, carry: Carry) -> Array:
     """Of each constraint."""
-    through_x = project(abs(carry.jacobian), 4 * grain(setting, carry) + carry.proposal.blur)
+    through_x = matmul(abs(carry.jacobian), 4 * grain(setting, carry) + carry.proposal.blur)
     vanished = jnp.minimum(100 * setting.eps**2 * carry.widest, setting.eps**1.5)  # as x² does, which no step makes exactly 0
     return 4 * setting.eps * abs(carry.values) + through_x + vanished + 2 * carry.noise
 
@@ -166,7 +171,7 @@ def unmet(setting: Setting, carry: Carry) -> Array:
 def spans(setting: Setting, carry: Carry) -> Array:
     """The scale of each constraint: how far it is from a limit, and how much x can change it."""
     distance = jnp.minimum(*(abs(end - carry.values) for end in setting.allowed))
-    span = distance + project(abs(carry.jacobian), carry.model.sizes)
+    span = distance + matmul(abs(carry.jacobian), carry.model.sizes)
     return jnp.where(span > 0, span, jnp.inf)
 
 

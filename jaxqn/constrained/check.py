@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import combine, select, set_row
+from jaxqn.arrays.vectors import matmul, select, set_row
 from jaxqn.check.products import Product, Tally, multiply
 from jaxqn.check.site import Oracle, Site, signs
 from jaxqn.constrained import quadratic_program, restoration
@@ -60,7 +60,7 @@ def checked(oracle: Oracle, hessian: Hessian, cost: int, setting: Setting, carry
 
 
 def _lagrangian(setting: Setting, with_f: Array, multipliers: Array, at: Evaluation) -> Point:
-    grad = jnp.where(with_f, setting.box.tamed(at.point.x, at.point.grad), 0) - combine(multipliers, at.jacobian)
+    grad = jnp.where(with_f, setting.box.tamed(at.point.x, at.point.grad), 0) - matmul(multipliers, at.jacobian)
     return at.point._replace(grad=grad)
 
 
@@ -71,7 +71,7 @@ def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
     (lower, upper), sides, scale = room(setting, carry, task), carry.model.sides, steepness(sizes, task.grad)
     ends = ((lower == upper) | (side * sides > 0) & jnp.isfinite(end) for side, end in ((-1, lower), (1, upper)))
     low, high = (jnp.where(holds & due, 0, end + 0 * sides) for holds, end in zip(ends, (-jnp.inf, jnp.inf), strict=True))
-    normals = Normals.of(carry.jacobian, jnp.diag(sizes), setting.eps)
+    normals = Normals.of(carry.jacobian, jnp.diag(sizes), setting.slope_eps)
     found = quadratic_program.solve(normals, -sizes * task.grad / scale, low, high, jnp.zeros_like(low), sides)
     multipliers = scale * found.multipliers[:count]
 

@@ -39,6 +39,10 @@ class Functions:
         return max(self.objective.eps, self.constraints.eps)
 
     @property
+    def by_differences(self) -> bool:
+        return self.constraints.gradient == "differences"
+
+    @property
     def has_own_rules(self) -> bool:
         return self.objective.has_own_rules or self.constraints.has_own_rules
 

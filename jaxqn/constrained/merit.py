@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import all_finite, combine, dot, max_norm, norm, project
+from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, norm
 from jaxqn.check.site import Oracle
 from jaxqn.constrained.carry import Carry, Evaluation, Setting, Task, excess, level, spans
 
@@ -53,9 +53,9 @@ def _merit(task: Task, weights: Array, values: Array) -> Array:
 def _corrected(setting: Setting, carry: Carry, trial: Evaluation, task: Task) -> Array:
     """The merit after the correction, by the derivatives at the trial. They tell only if it is short."""
     x, step, sizes = trial.point.x, trial.point.x - carry.core.point.x, carry.model.sizes
-    u = combine(carry.values + project(carry.jacobian, step) - trial.values, carry.proposal.corrector)
-    shift = setting.box.clip(x + combine(u, carry.model.factor)) - x
-    merit = _merit(task, carry.proposal.weights, trial.values + project(trial.jacobian, shift))
+    u = matmul(carry.values + matmul(carry.jacobian, step) - trial.values, carry.proposal.corrector)
+    shift = setting.box.clip(x + matmul(u, carry.model.factor)) - x
+    merit = _merit(task, carry.proposal.weights, trial.values + matmul(trial.jacobian, shift))
     is_short = norm(shift / sizes) <= _SHORT * norm(step / sizes)
     return jnp.where(is_short, merit + dot(task.grad, shift) + 0.5 * dot(u, u), jnp.inf)
 
@@ -65,14 +65,14 @@ def _noise(setting: Setting, carry: Carry, trial: Evaluation) -> Array:
     step, sizes, eps = trial.point.x - carry.core.point.x, carry.model.sizes, setting.eps
 
     def both(at: Evaluation) -> tuple[Array, Array]:
-        slopes = jnp.concatenate([dot(at.point.grad, step)[None], project(at.jacobian, step)])
+        slopes = jnp.concatenate([dot(at.point.grad, step)[None], matmul(at.jacobian, step)])
         return jnp.concatenate([at.point.value[None], at.values]), slopes
 
     (before, start), (after, end) = both(carry.here), both(trial)
     miss = abs(after - before - 0.5 * (start + end))
     # More than this is a kink or a wrong derivative.
     most_in_f = 5e-3 * abs(before[0]) + eps**0.5 * jnp.minimum(carry.progress.decrease, 1)
-    most = jnp.concatenate([most_in_f[None], eps**0.5 * project(abs(carry.jacobian), sizes)])
+    most = jnp.concatenate([most_in_f[None], eps**0.5 * matmul(abs(carry.jacobian), sizes)])
     return jnp.where((max_norm(step / sizes) <= 1e-2) & (miss > abs(end - start)) & (miss <= most), miss, 0)
 
 
@@ -94,7 +94,7 @@ def _take_in(setting: Setting, carry: Carry, now: Outcome, trial: Evaluation) ->
     share = 0.5 * length * proposal.fall / (change + length * proposal.fall)
     shorter = length * jnp.where(probes | strays, 0.25, jnp.clip(jnp.nan_to_num(share), 0.1, 0.5))
     trials, promise = now.trials + 1, shorter * (proposal.fall + shorter * proposal.bend)
-    slope = length * dot(task.grad - combine(carry.model.multipliers, trial.jacobian), carry.core.direction)
+    slope = length * dot(task.grad - matmul(carry.model.multipliers, trial.jacobian), carry.core.direction)
     flat = abs(change) + abs(slope) <= 2 * least
     worthwhile = jnp.where(probes, (trials < _MOST_ON_PROBE) & ~flat, trials < _MOST_TRIALS)
     worthwhile &= (promise > least) | (~finite & ~probes & (shorter > 1e-3))

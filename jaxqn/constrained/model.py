@@ -3,30 +3,29 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import combine, dot, project
+from jaxqn.arrays.vectors import dot, matmul
 from jaxqn.constrained.basis import row_norms
 from jaxqn.constrained.carry import Evaluation, Setting
 
 _DAMPING = 0.2  # Powell's
 
 
-def first_sizes(setting: Setting, at: Evaluation) -> Array:
-    """A variable at zero gets the change that would alter f and the constraints by about their own scale."""
-    x = at.point.x
+def first_sizes(setting: Setting, at: Evaluation, known: Array) -> Array:
+    """A variable whose `known` size is 0 gets the change that alters f and the constraints by their own scale."""
     if setting.units is not None:
-        return jnp.maximum(abs(x), setting.units)
+        return jnp.maximum(known, setting.units)
     slopes = abs(jnp.concatenate([at.point.grad[None], at.jacobian]))
     distances = jnp.minimum(*(abs(end - at.values) for end in setting.allowed))
-    scales = jnp.concatenate([abs(at.point.value)[None], distances]) + project(slopes, abs(x))
+    scales = jnp.concatenate([abs(at.point.value)[None], distances]) + matmul(slopes, known)
     widths = setting.box.upper - setting.box.lower
 
     def refined(_: Array, sizes: Array) -> Array:
         # A row that has no scale of its own still ties the sizes of its variables to each other.
         typical = _median((slopes * sizes[None]).T)
         guess = _median(jnp.concatenate([jnp.where(scales > 0, scales, typical)[:, None] / slopes, widths[None]]))
-        return jnp.where(x == 0, guess, abs(x))
+        return jnp.where(known > 0, known, guess)
 
-    sizes = lax.fori_loop(0, 3, refined, abs(x))
+    sizes = lax.fori_loop(0, 3, refined, known)
     return jnp.where(sizes > 0, sizes, 1)
 
 
@@ -45,12 +44,12 @@ def steepness(sizes: Array, grad: Array) -> Array:
 
 def updated(factor: Array, u: Array, y: Array, first: Array) -> Array:
     """BFGS with Powell's damping, for a step u·Z. In these coordinates the model's Hessian is the identity."""
-    w, length = project(factor, y), dot(u, u)
+    w, length = matmul(factor, y), dot(u, u)
     # The first step sets the scale. Later ones may only lengthen, which BFGS alone does slowly.
     low, high = (jnp.where(first, *jnp.array(ends, u.dtype)) for ends in ((1e-4, 1), (1e4, 4)))
     scale = jnp.sqrt(jnp.where(dot(w, u) > 0, jnp.clip(length / dot(w, u), low, high), 1))
     u, w, length = u / scale, scale * w, length / scale**2
     w += (u - w) * jnp.where(dot(w, u) < _DAMPING * length, (_DAMPING * length - dot(w, u)) / (length - dot(w, u)), 0)
     turn = u / (jnp.sqrt(length) * jnp.sqrt(dot(w, u))) - w / dot(w, u)
-    new = scale * (factor + jnp.outer(turn, combine(u, factor)))
+    new = scale * (factor + jnp.outer(turn, matmul(u, factor)))
     return jnp.where(jnp.isfinite(new).all(), new, factor)

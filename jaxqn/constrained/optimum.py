@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, blockwise, combine, matmul, project
+from jaxqn.arrays.vectors import Vector, blockwise, matmul
 from jaxqn.constrained.basis import Basis, Normals
 from jaxqn.constrained.functions import Functions, Operator, Params
 from jaxqn.derivatives.factor import Conjugated, measure, on_rows
@@ -44,7 +44,8 @@ class Tangent(NamedTuple):
         layout, rows = functions.layout, functions.constraints.rows
         x, on_bounds, sizes = (layout.flattened().convert(v, layout) for v in (x, optimum.on_bounds, optimum.sizes))
         jacobian = functions.constraints.with_jacobian(x, params.of_constraints)[1]
-        normals = Normals.of(jnp.where(on_bounds[None] == 0, jacobian, 0), jnp.diag(sizes), functions.eps)
+        eps = functions.eps ** (2 / 3) if functions.by_differences else functions.eps
+        normals = Normals.of(jnp.where(on_bounds[None] == 0, jacobian, 0), jnp.diag(sizes), eps)
         priority = jnp.concatenate([abs(rows.flattened().convert(optimum.on_limits, rows)), 2 * abs(on_bounds)])
         return cls(Basis.spanning(normals, priority), normals, sizes, on_bounds == 0)
 
@@ -56,11 +57,11 @@ class Tangent(NamedTuple):
     def reaching(self, changes: Array) -> Array:
         """A step that changes the constraints that hold by so much."""
         changes = jnp.concatenate([changes, jnp.zeros_like(self.sizes)]) / self.normals.lengths
-        return jnp.where(self.free, self.sizes * combine(self.basis.by_slot(changes), self.basis.duals), 0)
+        return jnp.where(self.free, self.sizes * matmul(self.basis.by_slot(changes), self.basis.duals), 0)
 
     def balancing(self, force: Array) -> Array:
         """The multipliers of the constraints that add up to it, on the free variables."""
-        shares = project(self.basis.duals, self.sizes * jnp.where(self.free, force, 0))
+        shares = matmul(self.basis.duals, self.sizes * jnp.where(self.free, force, 0))
         return (self.basis.by_row(shares, self.normals.lengths) / self.normals.lengths)[: -len(self.sizes)]
 
     def reduced(self, multiply: Operator, rows: Array, along: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import combine, dot, norm, project, row
+from jaxqn.arrays.vectors import dot, matmul, norm, row
 from jaxqn.constrained.basis import Basis, Normals
 
 
@@ -39,8 +39,8 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
     free_part = norm(target)
 
     def least(basis: Basis, sides: Array) -> tuple[Array, Array]:
-        point = basis.along(target) + combine(basis.by_slot(jnp.where(sides < 0, lower, upper)), basis.duals)
-        return point, project(basis.duals, point - target)
+        point = basis.along(target) + matmul(basis.by_slot(jnp.where(sides < 0, lower, upper)), basis.duals)
+        return point, matmul(basis.duals, point - target)
 
     def trip(now: _Trip) -> _Trip:
         basis = now.basis
@@ -49,7 +49,7 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
         holds = jnp.where(may_go, signs * multipliers, jnp.inf)
         warm = now.warm & (holds.min() <= normals.errors.min() * free_part)
 
-        at = project(normals.rows, point)
+        at = matmul(normals.rows, point)
         misses = jnp.maximum(lower - at, at - upper)
         clear = jnp.where(basis.holds(at) | now.passed, 0, misses - slack - normals.errors * norm(point))
         index = jnp.where(now.entering < 0, jnp.argmax(clear).astype(jnp.int32), now.entering)
@@ -80,8 +80,8 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
     end = lax.while_loop(lambda now: now.left > 0, trip, vary_like(start, (normals, target, lower, upper)))
     point, multipliers = least(end.basis, end.sides)
     # One step of refinement, for rows that are nearly dependent.
-    misses = end.basis.by_slot(jnp.where(end.sides < 0, lower, upper) - project(normals.rows, point))
+    misses = end.basis.by_slot(jnp.where(end.sides < 0, lower, upper) - matmul(normals.rows, point))
     multipliers = end.basis.by_row(multipliers, lower) / normals.lengths
     multipliers = jnp.where(equal | (multipliers * end.sides < 0), multipliers, 0)
     sides = jnp.where(end.basis.holds(lower), end.sides, 0)
-    return Solution(point + combine(misses, end.basis.duals), multipliers, sides, end.basis)
+    return Solution(point + matmul(misses, end.basis.duals), multipliers, sides, end.basis)

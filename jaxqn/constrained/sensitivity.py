@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import Blocks, Vector, blockwise, combine, dot, matmul, project, where
+from jaxqn.arrays.vectors import Blocks, Vector, blockwise, dot, matmul, where
 from jaxqn.constrained import minres
 from jaxqn.constrained.functions import Functions, Operator, Params
 from jaxqn.constrained.optimum import Optimum, Tangent
@@ -90,7 +90,7 @@ class _Sensitivity(Sensitivity):
                 force, changes = lagrangian.parts(b - multiply(z))
                 z += lifted(tangent.reaching(-flat_rows.convert(changes, rows)))
                 force = flat.convert(lagrangian.parts(b - multiply(z))[0], layout)
-                z += lifted(combine(project(factor, jnp.where(tangent.free, force, 0)), factor))
+                z += lifted(matmul(matmul(factor, jnp.where(tangent.free, force, 0)), factor))
                 force = flat.convert(lagrangian.parts(multiply(z) - b)[0], layout)
                 return z + lifted(jnp.zeros_like(force), tangent.balancing(force))
 

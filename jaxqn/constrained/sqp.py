@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import only_when
-from jaxqn.arrays.vectors import all_finite, combine, dot, max_norm, select, total
+from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, select, total
 from jaxqn.check.site import Oracle
 from jaxqn.constrained import merit, model, restoration, subproblem, verdict
 from jaxqn.constrained.carry import Carry, Evaluation, Proposal, Setting, Task, Trust, excess, grain, level, spans, unmet
@@ -58,7 +58,7 @@ def ending(setting: Setting, carry: Carry) -> tuple[Core, Optimum]:
     point, values = select(returns, (core.best, carry.best_values), carry.here[:2])
     status = jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
     on_limits = sides_of(setting.allowed, saved.multipliers, saved.sides[:count])
-    on_bounds = sides_of(setting.box, point.grad - combine(saved.multipliers, carry.jacobian), saved.sides[count:])
+    on_bounds = sides_of(setting.box, point.grad - matmul(saved.multipliers, carry.jacobian), saved.sides[count:])
     optimum = Optimum(point, values, failing & ~returns, saved.multipliers, on_limits, on_bounds, saved.sizes)
     return core._replace(point=point, best=None, progress=core.progress._replace(status=status)), optimum
 
@@ -95,8 +95,8 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
     u = outcome.length * old.proposal.coordinates
     factor = jnp.where(learns, model.updated(old.model.factor, u, after - before, progress.steps == 0), old.model.factor)
 
-    def afresh(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        sizes = model.first_sizes(setting, here)
+    def afresh(blank: tuple[Array, Array]) -> tuple[Array, Array]:
+        sizes = model.first_sizes(setting, here, blank[1])
         return jnp.diag(sizes) * lax.rsqrt(model.steepness(sizes, after)), sizes
 
     factor, sizes = only_when(~(old.model.sizes > 0).all(), afresh, (factor, sizes))
@@ -127,4 +127,4 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
 
 
 def _lagrangian_gradient(setting: Setting, carry: Carry, at: Evaluation) -> Array:
-    return Task.at(setting, carry.restoration, at).grad - combine(carry.model.multipliers, at.jacobian)
+    return Task.at(setting, carry.restoration, at).grad - matmul(carry.model.multipliers, at.jacobian)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import combine, dot, matmul, max_norm, norm, project
+from jaxqn.arrays.vectors import dot, matmul, max_norm, norm
 from jaxqn.check.site import signs
 from jaxqn.constrained import quadratic_program
 from jaxqn.constrained.basis import Normals
@@ -26,26 +26,26 @@ def room(setting: Setting, carry: Carry, task: Task) -> tuple[Array, Array]:
 def proposed(setting: Setting, carry: Carry) -> Carry:
     model, trust, count = carry.model, carry.trust, len(carry.values)
     task, probes = Task.at(setting, carry.restoration, carry.here), trust.probes > 0
-    normals, (lower, upper) = Normals.of(carry.jacobian, model.factor, setting.eps), room(setting, carry, task)
+    normals, (lower, upper) = Normals.of(carry.jacobian, model.factor, setting.slope_eps), room(setting, carry, task)
     slack = jnp.concatenate([0.5 * rounding(setting, carry), grain(setting, carry)])
-    target = _push(carry) - project(model.factor, task.grad)
+    target = _push(carry) - matmul(model.factor, task.grad)
     found = quadratic_program.solve(normals, target, lower, upper, slack, model.sides)
 
     u, on_bound, low, high = found.point, found.sides[count:], lower[count:], upper[count:]
-    step = jnp.clip(combine(u, model.factor), low, high)
+    step = jnp.clip(matmul(u, model.factor), low, high)
     step = jnp.where(on_bound == 0, step, jnp.where(on_bound < 0, low, high))
     multipliers = jnp.where(probes, model.multipliers, found.multipliers[:count])
     weights = jnp.maximum(1.1 * abs(multipliers), 0.5 * (carry.proposal.weights + abs(multipliers)))
-    now, left = (abs(excess(task.allowed, carry.values + change)) for change in (0, project(carry.jacobian, step)))
+    now, left = (abs(excess(task.allowed, carry.values + change)) for change in (0, matmul(carry.jacobian, step)))
     tolerance, scales = jnp.maximum(setting.ctol, rounding(setting, carry)), spans(setting, carry)
-    unmet = jnp.maximum(left - tolerance - 100 * setting.eps * project(abs(carry.jacobian), abs(step)), 0)
+    unmet = jnp.maximum(left - tolerance - 100 * setting.eps * matmul(abs(carry.jacobian), abs(step)), 0)
     slots = found.basis.by_row(jnp.arange(len(u), dtype=jnp.int32), lower)[:count]
     corrector = jnp.where(found.sides[:count, None] != 0, found.basis.duals[slots], 0) / normals.lengths[:count, None]
-    blur = combine(project(abs(carry.jacobian), 4 * grain(setting, carry)), abs(matmul(corrector, model.factor)))
+    blur = matmul(matmul(abs(carry.jacobian), 4 * grain(setting, carry)), abs(matmul(corrector, model.factor)))
     proposal = Proposal(
         coordinates=u,
         corrector=corrector,
-        blur=jnp.fmin(blur, 16 * setting.eps * model.sizes),
+        blur=jnp.fmin(blur, 16 * max_norm(grain(setting, carry) / model.sizes) * model.sizes),
         weights=weights,
         fall=dot(weights, now - left) - dot(task.grad, step),
         bend=jnp.where(probes, -0.5 * dot(trust.signs, u * u), 0),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import only_when, vary_like
-from jaxqn.arrays.vectors import combine, matmul, max_norm, over_rows, project
+from jaxqn.arrays.vectors import matmul, max_norm, over_rows
 from jaxqn.check import conjugate
 from jaxqn.check.conjugate import Factor
 from jaxqn.check.site import Site
@@ -58,7 +58,8 @@ def true_factor(
         products = matmul(rows, matrix)
         if exact is not None:  # the matrix has lost the soft directions to rounding
             again = site.due & is_exact & (factor.rounds > 0)
-            products = only_when(again, lambda _: over_rows(exact, rows), products)
+            # The swap keeps the work inside.
+            products = only_when(again, lambda pair: (over_rows(exact, pair[1]), pair[0]), (products, rows))[0]
             products, count = jnp.where(site.free[None], products, 0), count + jnp.int32(again) * len(rows)
         return conjugate.refined(factor, matmul(products + of_violation(rows), along.T), site.eps, 300 * site.eps), count
 
@@ -81,11 +82,11 @@ def _tamed(
     """Gives each flat row a length: a long one if f has a slope along it, and else one that harvests no rounding."""
     reach = 1 / jnp.max(abs(rows) / carry.model.sizes[None], 1)
     units, bends = reach[:, None] * rows, abs(signs) * reach**2
-    slopes = project(units, frame.site.point.grad)
-    terms = abs(task.grad) + combine(abs(frame.multipliers), abs(carry.jacobian))
-    error = 30 * setting.eps * project(abs(units), terms)
+    slopes = matmul(units, frame.site.point.grad)
+    terms = abs(task.grad) + matmul(abs(frame.multipliers), abs(carry.jacobian))
+    error = 30 * setting.slope_eps * matmul(abs(units), terms)
     flat = bends <= error
-    error += jnp.where(signs == 0, 4 * project(abs(units), project(abs(matrix), grain(setting, carry))), 0)
+    error += jnp.where(signs == 0, 4 * matmul(abs(units), matmul(abs(matrix), grain(setting, carry))), 0)
     level = flat & (abs(slopes) <= error)
     bends = jnp.where(level, frame.site.point.value + error / setting.eps, jnp.maximum(bends, abs(slopes) / _FARTHEST))
     # A quadratic says nothing about a plateau, so only f can tell whether it ends.

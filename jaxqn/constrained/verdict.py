@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import combine, max_norm, project
+from jaxqn.arrays.vectors import matmul, max_norm
 from jaxqn.constrained import restoration
 from jaxqn.constrained.carry import Carry, Setting, Task, grain, level, rounding, unmet
 from jaxqn.iteration import stopping
@@ -72,7 +72,7 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
     due = outlook.stuck | restored | (~trusted & (outlook.exhausted | is_near)) | (trust.age >= leg)
     due |= carry.proposal.inconsistent & ~feasible & (trust.probes == 0)
 
-    grad = task.grad - combine(carry.model.multipliers, carry.jacobian)
+    grad = task.grad - matmul(carry.model.multipliers, carry.jacobian)
     grad_norm = max_norm(setting.box.projected(point.x, grad))
     runaway = (max_norm(point.x) > progress.horizon) | (point.value < -1e-3 * jnp.finfo(point.x.dtype).max)
     status = first_that_holds(
@@ -91,7 +91,7 @@ def _tolerance_cases(setting: Setting, carry: Carry, taken: Taken, grad_norm: Ar
     """The caller's tests. A multiplier counts only for a constraint that is at its limit."""
     limits, point, cases = setting.limits, carry.core.point, []
     if limits.gtol is not None:
-        apart = abs(project(carry.jacobian, carry.core.direction)) > jnp.maximum(setting.ctol, rounding(setting, carry))
+        apart = abs(matmul(carry.jacobian, carry.core.direction)) > jnp.maximum(setting.ctol, rounding(setting, carry))
         cases.append(((grad_norm <= limits.gtol) & ~(apart & (carry.model.multipliers != 0)).any(), Status.CONVERGED))
     whole = taken.moved & ~taken.crawled
     if limits.ftol is not None:

@@ -90,7 +90,8 @@ class SQPPlan(ConstrainedPlan):
     def _setting(self, inputs: Inputs) -> Setting:
         layout, allowed = self.objective.layout, self._params(inputs).allowed
         limits, box = inputs.limits.in_dtype(layout.dtype), self._whole_box(inputs)
-        return Setting(limits, box, allowed, self._ctol(inputs), inputs.initial.units, layout, self.functions.eps)
+        statics = layout, self.functions.eps, self.functions.by_differences
+        return Setting(limits, box, allowed, self._ctol(inputs), inputs.initial.units, *statics)
 
     def start(self, inputs: Inputs) -> Any:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))

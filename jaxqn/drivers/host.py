@@ -31,14 +31,14 @@ _MOST_PIECES = 64  # of a solve and its check, for each precision of f
 _pieces = Recent(Compiled.free)
 
 
-def _compiled(method: Method, size: int) -> Compiled:
+def compiled_for(method: Method, size: int) -> Compiled:
     return _pieces.get((method, size), lambda: Compiled(_MOST_PIECES))
 
 
 class Evaluation(NamedTuple):
-    value: float
+    value: Any  # a float, or a vector of them with a row of `grad` for each
     grad: np.ndarray
-    reported: float  # what the user's function returned; `value` may be more precise
+    reported: Any  # what the user's function returned; `value` may be more precise
     eps: float
 
 
@@ -50,13 +50,13 @@ class HostInverse(NamedTuple):
     initial: Initial
 
     def multiply(self, columns: np.ndarray) -> np.ndarray:
-        multiply = _compiled(self.method, len(columns)).jit(_multiply, self.method)
-        with _own_work():
+        multiply = compiled_for(self.method, len(columns)).jit(_multiply, self.method)
+        with own_float64_work():
             return np.array(multiply(self.curvature, self.initial, np.asarray(columns, float)))
 
 
 @contextlib.contextmanager
-def _own_work() -> Iterator[None]:
+def own_float64_work() -> Iterator[None]:
     with jax.enable_x64(True), own_work():
         yield
 
@@ -65,7 +65,7 @@ class HostSolve:
     """One solve of a vector problem. Only its own work runs with float64 switched on."""
 
     def __init__(self, method: Method, x0: np.ndarray, bounds: Any, limits: Limits) -> None:
-        with _own_work():
+        with own_float64_work():
             layout, variables, _ = describe(np.asarray(x0, float))
             sides = read_bounds(bounds, layout)
             initial = make_initial(method.initial, layout, variables)
@@ -75,7 +75,7 @@ class HostSolve:
                 jax.device_put(Context(limits.in_dtype(float), box, initial)),
                 without_arrays(method),
             )
-            self._layout, self._compiled = layout, _compiled(self._method, layout.size)
+            self._layout, self._compiled = layout, compiled_for(self._method, layout.size)
             self.start = np.array(variables[0] if box is None else box.clip(variables[0]))
 
     def evaluations(self, evaluate: Callable[[np.ndarray], Evaluation], spare: Callable[[], int]) -> Iterator[Core]:
@@ -87,10 +87,10 @@ class HostSolve:
         while carry is None or int(carry.core.progress.status) == Status.RUNNING:
             found = evaluate(x.copy())
             descent = Descent(self._method, self._method.line_search, found.eps)
-            with _own_work():
+            with own_float64_work():
                 if carry is None:
                     carry = self._compiled.jit(_start, dataclasses.replace(descent, eps=0.0))(self._context, x)
-                carry, next_x = self._compiled.jit(_take_in, descent)(self._context, carry, _point(x, found))
+                carry, next_x = self._compiled.jit(_take_in, descent)(self._context, carry, as_point(x, found))
             if carry.core.progress.spent and int(carry.core.progress.status) == Status.RUNNING:
                 yield carry.core
                 carry = self._judged(descent, carry, evaluate, spare())
@@ -105,10 +105,10 @@ class HostSolve:
 
         def point_at(x: Array) -> Point:
             with jax.enable_x64(x64), users_work():
-                return _point(x, evaluate(np.array(x)))
+                return as_point(x, evaluate(np.array(x)))
 
         oracle = HostOracle(point_at, compiled=self._compiled)
-        with _own_work():
+        with own_float64_work():
             if not context.limits.is_default:
                 return oracle.pure(loop.judged_by_tolerance, descent)(carry)
             limits = context.limits._replace(maxfev=np.int32(int(carry.core.progress.nfev) + spare))
@@ -119,7 +119,7 @@ class HostSolve:
         return HostInverse(self._method, *jax.device_get((core.curvature, initial)))
 
 
-def _point(x: Any, found: Evaluation) -> Point:
+def as_point(x: Any, found: Evaluation) -> Point:
     return Point(x, np.float64(found.value), np.asarray(found.grad, float), [np.float64(found.reported)])  # type: ignore[arg-type, list-item]
 
 

@@ -10,10 +10,16 @@ from typing import Any
 import numpy as np
 
 from jaxqn.checks import check_integer
+from jaxqn.constrained import choice
+from jaxqn.curvature import catalog
 from jaxqn.drivers.host import HostSolve
+from jaxqn.drivers.host_sqp import HostSQP
+from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import read_limits
 from jaxqn.iteration.status import Status
 from jaxqn.problem.bounds import Bounds
+from jaxqn.problem.constraints import are_absent
+from jaxqn.scipy.constraints import Constraints
 from jaxqn.scipy.differences import Differences
 from jaxqn.scipy.gradients import Evaluator
 from jaxqn.scipy.options import translate
@@ -25,6 +31,7 @@ _SCIPY_STATUS = {
     Status.STALLED: 2,
     Status.NON_FINITE: 3,
     Status.UNBOUNDED: 4,
+    Status.INFEASIBLE: 5,
     Status.STOPPED: 99,
 }
 # Ours name options that SciPy's callers do not have.
@@ -53,20 +60,20 @@ def method(
     `fun` may be plain NumPy. Without `jac`, the gradient comes from JAX if `fun` returns a JAX array,
     and otherwise from central differences. The options are those of SciPy's BFGS and L-BFGS-B
     (gtol, norm, ftol, xrtol, maxiter, maxfun, maxcor, maxls, c1, c2, hess_inv0, eps,
-    finite_diff_rel_step, workers, return_all, disp), and `method`, as in `jaxqn.minimize`.
+    finite_diff_rel_step, workers, return_all, disp), and `method` and `ctol`, as in `jaxqn.minimize`.
+    With `constraints` it is SQP, and the result also has `multipliers`, like them, and their largest violation `maxcv`.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
     from jaxqn.scipy.inverse_hessian import Matrix, Operator
 
-    if constraints is not None and (not isinstance(constraints, tuple | list | dict) or len(constraints)):
-        raise ValueError('jaxqn takes bounds but no constraints. Use method="SLSQP" or "trust-constr".')
     if hess is not None or hessp is not None:
         warnings.warn("A quasi-Newton method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     x0 = np.asarray(x0, float).ravel()
-    chosen, limits = translate(
-        options.pop("method", "auto"), x0.size, options.pop("tol", None), options, bounds is not None
-    )
+    name, is_constrained = options.pop("method", "auto"), not are_absent(constraints)
+    name = "sqp" if is_constrained and catalog.is_auto(name) else name
+    chosen, limits = translate(name, x0.size, options.pop("tol", None), options, bounds is not None)
+    ctol = choice.read_ctol(options.pop("ctol", None)) if is_constrained else 0.0
     steps = options.pop("eps", None), options.pop("finite_diff_rel_step", None)
     workers = options.pop("workers", None)
     return_all, disp = options.pop("return_all", False), options.pop("disp", False)
@@ -77,7 +84,15 @@ def method(
     if np.ndim(chosen.initial) == 2 and not np.all(np.linalg.eigvalsh(chosen.initial) > 0):
         raise ValueError("'hess_inv0' matrix isn't positive definite.")
     checked = read_limits(**limits)
-    solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), checked)
+    solve: HostSolve | HostSQP
+    if is_constrained:
+        x0 = np.clip(x0, lower, upper)
+        rows = Constraints(constraints, x0, args, lambda: Differences(lower, upper, *steps))
+        if not choice.choose(chosen, None, x0.size, rows.allowed.lower.size, lambda _: False).is_dense:
+            raise ValueError('jaxqn.scipy.method has only "sqp" for constraints. "auglag" is in jaxqn.minimize.')
+        solve = HostSQP(x0, Box(lower, upper), rows.allowed, rows, checked, ctol)
+    else:
+        solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), checked)
     path, nit = [solve.start], 0
     with _mapper(None if callable(jac) else workers) as map_points:
         evaluate = Evaluator(fun, jac, args, Differences(lower, upper, *steps), map_points)
@@ -98,7 +113,7 @@ def method(
                 break
 
     code, inverse = _SCIPY_STATUS.get(status, 0), solve.inverse(core)
-    point = core.best if code and core.best is not None else core.point
+    point = core.best if code and core.best is not None and not is_constrained else core.point
     result = OptimizeResult(
         x=np.array(point.x), fun=float(point.aux[0]),
         jac=np.where(evaluate.has_gradient | (lower < upper), point.grad, np.nan),
@@ -106,6 +121,10 @@ def method(
         success=code == 0, status=code, message=_SCIPY_MESSAGES.get(status, status.message),
         nit=nit, nfev=evaluate.nfev, njev=evaluate.njev,
     )  # fmt: skip
+    if isinstance(solve, HostSQP):
+        optimum = solve.ending()[1]
+        result.multipliers, values = rows.like_given(optimum.multipliers), np.array(optimum.values)
+        result.maxcv = result.constr_violation = float(np.max(abs(np.clip(values, *rows.allowed) - values), initial=0))
     if return_all:
         result.allvecs = path
     if disp and code:

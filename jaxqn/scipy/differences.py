@@ -19,17 +19,19 @@ class Differences:
     def calls(self) -> int:
         return 2 * int(np.sum(self._lower < self._upper))
 
-    def gradient(self, values: Values, x: np.ndarray, value: float, eps: float) -> np.ndarray:
+    def gradient(self, values: Values, x: np.ndarray, value: Any, eps: float) -> np.ndarray:
+        """For a vector of values, the Jacobian."""
         movable = np.flatnonzero(self._lower < self._upper)
-        grad, first = np.zeros_like(x), self._units is None
+        grad, first = np.zeros((*np.shape(value), x.size)), self._units is None
         if self._units is None:
             # A small start suggests small units, where a step for a variable of size 1 would miss all detail.
             self._units = np.where(x == 0, 1, np.minimum(abs(x), 1))
-        grad[movable], change = self._slopes(values, x, value, eps, movable)
+        grad[..., movable], change = self._slopes(values, x, value, eps, movable)
         if first and self._absolute is None:
-            merely_small = movable[(self._units[movable] < 1) & (change <= 10 * eps**0.75 * abs(value))]
+            unseen = np.atleast_2d(change <= 10 * eps**0.75 * np.abs(value)[..., None]).all(0)
+            merely_small = movable[(self._units[movable] < 1) & unseen]
             self._units[merely_small] = 1
-            grad[merely_small], _ = self._slopes(values, x, value, eps, merely_small)
+            grad[..., merely_small], _ = self._slopes(values, x, value, eps, merely_small)
         return grad
 
     def confirm(self, value_at: Callable[[np.ndarray], float], x: np.ndarray, grad: np.ndarray, eps: float) -> bool:
@@ -42,7 +44,7 @@ class Differences:
         return not abs(2 * near - 0.5 * far - grad @ step) > error
 
     def _slopes(
-        self, values: Values, x: np.ndarray, value: float, eps: float, chosen: np.ndarray
+        self, values: Values, x: np.ndarray, value: Any, eps: float, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the slopes of the chosen variables, and how much f changed for each."""
         relative = eps ** (1 / 3) if self._relative is None else abs(np.asarray(self._relative))
@@ -60,7 +62,8 @@ class Differences:
             point[index] = end
             return point
 
-        rises = values(moved(i, end) for i in chosen for end in ends[:, i]).reshape(-1, 2).T - value
+        found = values(moved(i, end) for i in chosen for end in ends[:, i]).reshape(len(chosen), 2, *np.shape(value))
+        rises = np.moveaxis(found - value, 0, -1)
         a, b = (ends - x)[:, chosen]
         with np.errstate(all="ignore"):  # f may be infinite at a trial
             slopes = (rises[0] / a * b - rises[1] / b * a) / (b - a)

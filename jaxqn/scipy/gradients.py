@@ -31,12 +31,12 @@ class _Precision:
     def __init__(self) -> None:
         self._declared = self._all_digits_used = self._more_digits_seen = False
 
-    def see(self, value: np.ndarray) -> None:
+    def see(self, value: np.ndarray, is_value: bool = True) -> None:
         self._declared |= value.dtype.kind == "f" and value.dtype.itemsize <= 4
-        if not value.ndim and np.isfinite(value):
-            fraction = np.frexp(float(value))[0]
-            self._more_digits_seen |= bool(fraction * 2**24 % 1)
-            self._all_digits_used |= bool(fraction * 2**16 % 1)  # a round number says nothing
+        if is_value:
+            fractions = np.frexp(value[np.isfinite(value)].astype(float))[0]
+            self._more_digits_seen |= bool(np.any(fractions * 2**24 % 1))
+            self._all_digits_used |= bool(np.any(fractions * 2**16 % 1))  # a round number says nothing
 
     @property
     def eps(self) -> float:
@@ -57,16 +57,28 @@ def _scalar(out: Any) -> np.ndarray:
     return value.reshape(()) if value.dtype.kind == "f" else np.asarray(float(value.item()))
 
 
+def _vector(count: int, out: Any) -> np.ndarray:
+    values = np.asarray(out)
+    if values.size != count or values.dtype.kind == "c":
+        raise ValueError(f"A constraint must return {count} real numbers, as it did at x0, not {values.dtype}{list(values.shape)}.")
+    return values.ravel() if values.dtype.kind == "f" else values.ravel().astype(float)
+
+
 def _value_and_grad(program: Program, x: Array, params: list[Array]) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda x: program([x], params))(x)
+    return jax.jacrev(lambda x: (program([x], params),) * 2, has_aux=True)(x)[::-1]
 
 
 class Evaluator:
-    """Takes the gradient from `jac`, else from JAX, else from differences. `nfev` counts every call of `fun`."""
+    """Takes the gradient from `jac`, else from JAX, else from differences. `nfev` counts every call of `fun`.
+
+    With a `count`, it returns that many values, and the gradient is their Jacobian.
+    """
 
     def __init__(
-        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences, map_points: Any = map
-    ) -> None:
+        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences, map_points: Any = map,
+        count: int | None = None,
+    ) -> None:  # fmt: skip
+        self._read, self._shape = (_scalar, ()) if count is None else (functools.partial(_vector, count), (count,))
         self._fun, self._jac, self._args = functools.partial(_call, fun, args), jac, args
         self._differences, self._map, self._precision = differences, map_points, _Precision()
         self._autodiff: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
@@ -84,26 +96,28 @@ class Evaluator:
     def __call__(self, x: np.ndarray) -> Evaluation:
         self.nfev, self.njev = self.nfev + 1, self.njev + 1
         out = self._fun(x.copy())
-        value = _scalar(out)
+        value = self._read(out)
         if not callable(self._jac) and isinstance(out, Array) and (found := self._by_autodiff(x, value)):
             return found
         self._precision.see(value)
         if callable(self._jac):
-            grad = np.asarray(self._jac(x.copy(), *self._args))
-            if grad.size != x.size:
+            grad = self._jac(x.copy(), *self._args)
+            grad = grad.toarray() if hasattr(grad, "toarray") else np.asarray(grad)
+            if grad.size != value.size * x.size or (self._shape and grad.ndim == 2 and grad.shape[1] != x.size):
                 raise ValueError(f"jac returned shape {grad.shape} where x0 has shape {x.shape}.")
-            self._precision.see(grad.ravel())
-        elif not np.isfinite(value):
-            grad = np.full_like(x, np.nan)
+            self._precision.see(grad, is_value=False)
+        elif not np.isfinite(value).all():
+            grad = np.full(value.size * x.size, np.nan)
         else:
             eps = self._precision.eps
-            grad = self._differences.gradient(self._values, x, float(value), eps)
+            grad = self._differences.gradient(self._values, x, value.astype(float), eps)
             if self._precision.eps > eps:  # those steps were too short
-                grad = self._differences.gradient(self._values, x, float(value), self._precision.eps)
-        return Evaluation(float(value), grad.ravel(), float(value), self._precision.eps)
+                grad = self._differences.gradient(self._values, x, value.astype(float), self._precision.eps)
+        grad = grad.reshape(*self._shape, x.size).astype(float)
+        return Evaluation(value.astype(float), grad, value.astype(float), self._precision.eps)
 
     def _values(self, points: Iterable[np.ndarray]) -> np.ndarray:
-        values = [_scalar(out) for out in self._map(self._fun, points)]
+        values = [self._read(out) for out in self._map(self._fun, points)]
         self.nfev += len(values)
         for value in values:
             self._precision.see(value)
@@ -126,14 +140,15 @@ class Evaluator:
             if not _agree(x, np.asarray(second), value, grad):
                 self._autodiff = None
                 return None
-        if np.isfinite(value) and np.isnan(grad).any():
+        if np.isfinite(value).all() and np.isnan(grad).any():
             return None
-        return Evaluation(float(value), grad, float(real), max(float(jnp.finfo(value.dtype).eps), _EPS64))
+        eps = max(float(jnp.finfo(value.dtype).eps), _EPS64)
+        return Evaluation(value.astype(float), grad.astype(float), real.astype(float), eps)
 
     def _traced(self, x: np.ndarray, x64: bool) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None:
         def call(_: None, inputs: list[Array], __: None) -> Array:
             self.nfev += 1
-            return jnp.reshape(self._fun(inputs[0]), ())
+            return jnp.reshape(self._fun(inputs[0]), self._shape)
 
         def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with jax.enable_x64(x64), own_work():
@@ -150,7 +165,7 @@ class Evaluator:
             return None
         if any(name.startswith(("custom_", "stop_gradient")) for name in inside):
             eps = max(float(jnp.finfo(value.dtype).eps), _EPS64)
-            if not self._differences.confirm(lambda x: float(evaluate(x)[0]), x, grad, eps):
+            if not self._differences.confirm(lambda x: float(evaluate(x)[0].sum()), x, np.atleast_2d(grad).sum(0), eps):
                 return None
         return evaluate
 
@@ -167,8 +182,8 @@ def _truncates(jaxpr: Any) -> bool:
 
 
 def _agree(x: np.ndarray, real: np.ndarray, traced: np.ndarray, grad: np.ndarray) -> bool:
-    if not (np.isfinite(real) and np.isfinite(traced)):
-        return bool(np.isfinite(real) == np.isfinite(traced))
+    if not (np.isfinite(real) & np.isfinite(traced)).all():
+        return bool(np.all(np.isfinite(real) == np.isfinite(traced)))
     eps = max(float(jnp.finfo(real.dtype).eps), float(jnp.finfo(traced.dtype).eps))
-    size = abs(float(real)) + np.nansum(abs(np.where(np.isfinite(grad), grad, 0) * x))
-    return bool(abs(float(real) - float(traced)) <= eps**0.5 * size)
+    size = abs(real.astype(float)) + np.nansum(abs(np.where(np.isfinite(grad), grad, 0) * x), -1)
+    return bool(np.all(abs(real.astype(float) - traced) <= eps**0.5 * size))

@@ -105,8 +105,6 @@ def test_basinhopping():
 
 
 def test_what_it_refuses_or_passes_on():
-    with pytest.raises(ValueError, match="no constraints"):
-        solve(constraints={"type": "eq", "fun": np.sum})
     with pytest.warns(optimize.OptimizeWarning, match="gtoll"):
         assert solve(numpy_only, options={"gtoll": 1, "maxfun": 52}).nfev == 50
     with pytest.raises(ZeroDivisionError):

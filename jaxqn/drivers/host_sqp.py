@@ -1,0 +1,80 @@
+"""SQP driven from Python, for functions that JAX cannot trace. It works in float64."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.check.site import HostOracle
+from jaxqn.constrained import carry, check, sqp
+from jaxqn.constrained.optimum import Optimum
+from jaxqn.curvature.constrained import StoresFactored
+from jaxqn.debugging import users_work
+from jaxqn.drivers.host import Evaluation, HostInverse, as_point, compiled_for, own_float64_work
+from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.carry import Core
+from jaxqn.iteration.limits import Limits
+from jaxqn.problem.layout import describe
+from jaxqn.problem.objective import Point
+from jaxqn.problem.preconditioner import Initial
+
+
+class Rows(NamedTuple):
+    """The constraints at a point."""
+
+    values: np.ndarray
+    jacobian: np.ndarray
+    eps: float
+    by_differences: bool
+
+
+class HostSQP:
+    """One solve of a vector problem, with the methods of a `HostSolve`."""
+
+    def __init__(
+        self, start: np.ndarray, box: Box, allowed: Box, rows: Callable[[np.ndarray], Rows], limits: Limits, ctol: float
+    ) -> None:
+        self.start, self._rows, self._compiled = start, rows, compiled_for(StoresFactored(), start.size)
+        with own_float64_work():
+            layout, eps = describe(start)[0].flattened(), float(np.finfo(float).eps)
+            setting = carry.Setting(limits.in_dtype(float), box, allowed, np.float64(ctol), None, layout, eps, False)
+            self._setting = jax.device_put(setting)
+            self._carry = self._compiled.jit(_start)(self._setting, start)
+
+    def evaluations(self, evaluate: Callable[[np.ndarray], Evaluation], spare: Callable[[], int]) -> Iterator[Core]:
+        """Solves, and yields after every iteration and every check."""
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+        def at(x: Array) -> carry.Evaluation:
+            with jax.enable_x64(x64), users_work():
+                found, rows = evaluate(np.array(x)), self._rows(np.array(x))
+            self._setting = dataclasses.replace(
+                self._setting, eps=max(found.eps, rows.eps), by_differences=rows.by_differences
+            )
+            return carry.Evaluation(as_point(x, found), rows.values, rows.jacobian)  # type: ignore[arg-type]
+
+        oracle = HostOracle(at, compiled=self._compiled)
+        while self._carry.running:
+            budget = np.int32(min(int(self._carry.progress.nfev) + spare(), 2**31 - 1))
+            setting = dataclasses.replace(self._setting, limits=self._setting.limits._replace(maxfev=budget))
+            with own_float64_work():
+                if self._carry.progress.spent:
+                    self._carry = check.checked(oracle, lambda *_: None, 0, setting, self._carry)
+                else:
+                    self._carry = sqp.iterate(oracle, setting, self._carry)
+            yield self._carry.core if self._carry.running else self.ending()[0]
+
+    def ending(self) -> tuple[Core, Optimum]:
+        with own_float64_work():
+            return self._compiled.jit(sqp.ending)(self._setting, self._carry)
+
+    def inverse(self, core: Core) -> HostInverse:
+        return HostInverse(StoresFactored(), jax.device_get(core.curvature), Initial())
+
+
+def _start(setting: carry.Setting, x: Array) -> Any:
+    return sqp.start(setting, Point(x, jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x), [jnp.zeros((), x.dtype)]))

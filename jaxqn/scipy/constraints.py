@@ -1,0 +1,50 @@
+"""The constraints of a problem that was written for SciPy, with their Jacobian."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxqn.drivers.host_sqp import Rows
+from jaxqn.iteration.box_step import Box
+from jaxqn.problem.constraints import Constraint, in_our_form, named, read_limits
+from jaxqn.scipy.differences import Differences
+from jaxqn.scipy.gradients import Evaluator
+
+
+def _given_jacobian(item: Any) -> Callable[..., Any] | None:
+    """As a function of x and the solve's `args`, which it ignores."""
+    if hasattr(item, "A"):
+        return lambda *_: item.A
+    is_dict = isinstance(item, Mapping)
+    jac, args = (item.get("jac"), item.get("args", ())) if is_dict else (getattr(item, "jac", None), ())
+    return (lambda x, *_: jac(x, *args)) if callable(jac) else None
+
+
+class Constraints:
+    """Each has an evaluator of its own, so one without a Jacobian costs the others nothing."""
+
+    def __init__(self, given: Any, x0: np.ndarray, args: tuple[Any, ...], differences: Callable[[], Differences]) -> None:
+        items, self._structure = named(given)
+        self._evaluators, self._shapes, lower, upper = [], [], [], []
+        for name, item in items.items():
+            ours: Constraint = in_our_form(name, item)
+            first = np.asarray(ours.con(x0.copy(), *args), float)
+            for side, (entry,) in zip((lower, upper), read_limits(name, ours, first), strict=True):
+                side.append(np.broadcast_to(np.asarray(entry, float), first.shape).ravel())
+            self._shapes.append(first.shape)
+            self._evaluators.append(Evaluator(ours.con, _given_jacobian(item), args, differences(), count=first.size))
+        self.allowed = Box(np.concatenate(lower), np.concatenate(upper))
+
+    def __call__(self, x: np.ndarray) -> Rows:
+        found = [evaluate(x) for evaluate in self._evaluators]
+        return Rows(
+            values=np.concatenate([one.value for one in found]),
+            jacobian=np.concatenate([one.grad for one in found]),
+            eps=max(one.eps for one in found),
+            by_differences=not all(evaluate.has_gradient for evaluate in self._evaluators),
+        )
+
+    def like_given(self, values: Any) -> Any:
+        parts = np.split(np.array(values), np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1])
+        return self._structure.unflatten([part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)])

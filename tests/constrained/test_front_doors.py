@@ -1,0 +1,211 @@
+import pickle
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import jaxqn
+from jaxqn import Constraint, Status
+from tests.constrained.cases import d, q
+from tests.support import compilations, equations, rosenbrock
+
+DISC = Constraint(d, lower=0)
+BOTH = pytest.mark.parametrize("method", ["sqp", "auglag"])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"l1": 1.0}, ValueError, "l1 does not go with constraints"),
+        ({"method": "lbfgs"}, ValueError, "takes no constraints"),
+        ({"method": "SLSQP"}, ValueError, "Did you mean 'sqp'"),
+        ({"method": "sqp", "line_search": jaxqn.Armijo()}, ValueError, "line_search"),
+        ({"ctol": -1}, ValueError, "ctol must be at least 0"),
+        ({"constraints": None, "ctol": 1e-3}, ValueError, "there are none"),
+        ({"constraints": [DISC, Constraint(d, 2, 1)]}, ValueError, r"limits of constraints\[1\] are crossed"),
+        ({"constraints": {"a": Constraint(d, np.ones(3))}}, ValueError, r"constraints\['a'\] has shape \(3,\)"),
+        ({"constraints": Constraint(lambda x: {"a": x}, {"b": 0})}, ValueError, r"names \['b'\]"),
+        ({"constraints": Constraint(d)}, ValueError, "has no limit"),
+        ({"constraints": Constraint(lambda x: x > 0, 1)}, TypeError, "real floating-point"),
+        ({"constraints": Constraint(lambda x: np.sin(x), 0)}, TypeError, "cannot trace a constraint"),
+        ({"constraints": d}, TypeError, "must be a jaxqn.Constraint"),
+        ({"constraints": {"type": "less", "fun": d}}, ValueError, '"eq" or "ineq"'),
+        ({"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)}, ValueError, "matrix of shape"),
+        ({"constraints": NonlinearConstraint(d, 0, 1, keep_feasible=True)}, ValueError, "keep_feasible"),
+        ({"x0": np.zeros(2, np.float16)}, ValueError, "half precision"),
+    ],
+)
+def test_what_is_refused_is_named(options, error, words):
+    with pytest.raises(error, match=words):
+        jaxqn.minimize(q, **{"x0": np.zeros(2), "constraints": DISC, **options})
+
+
+def test_a_solve_without_constraints_holds_nothing_of_them():
+    def traced(**options):
+        return jax.make_jaxpr(lambda x: jaxqn.minimize(q, x, **options))(np.zeros(2))
+
+    assert len(equations(traced(constraints=[]).jaxpr)) == len(equations(traced().jaxpr))
+    assert jax.eval_shape(lambda x: jaxqn.minimize(q, x), np.zeros(2)).multipliers is None
+
+
+class Model(eqx.Module):
+    weights: jax.Array
+    offset: jax.Array
+    name: str = eqx.field(static=True)
+
+
+@pytest.mark.sweep
+@BOTH
+def test_a_model_is_watched_traced_stopped_and_resumed(method):
+    def solve(model, limit, **options):
+        constraints = {
+            "shape": Constraint(lambda m: {"size": m.weights @ m.weights, "each": m.weights}, {"each": -5}, {"size": limit}),
+            "tie": {"type": "eq", "fun": lambda m, by: m.weights[2] - by * m.offset, "args": (2,)},
+        }
+        return jaxqn.minimize(
+            lambda m: (rosenbrock(m.weights), m.offset), model, constraints=constraints, has_aux=True, trace=True,
+            frozen=lambda path: path == "offset", method=method, callback=watch, **options,
+        )  # fmt: skip
+
+    def watch(iterate):
+        seen.append(iterate)
+        return len(seen) == 3
+
+    seen, start = [], Model(jnp.zeros(3), jnp.array(0.1), "m")
+    stopped = solve(start, 1.0)
+    assert stopped.status == Status.STOPPED and stopped.nit == 3
+    np.testing.assert_allclose(stopped.trace.fun[1:4], [rosenbrock(one.x.weights) for one in seen])
+    np.testing.assert_allclose([one.fun for one in seen], stopped.trace.fun[1:4])
+
+    cold = solve(start, 0.7)
+    assert cold.success and cold.aux == 0.1 and cold.x.weights[2] == pytest.approx(0.2) and cold.jac.offset is None
+    np.testing.assert_allclose(cold.jac.weights, jax.grad(rosenbrock)(cold.x.weights), atol=1e-12)
+    pulls = 2 * cold.multipliers["shape"]["size"] * cold.x.weights + cold.multipliers["tie"] * np.eye(3)[2]
+    np.testing.assert_allclose(cold.jac.weights, pulls, atol=1e-5)
+    assert cold.multipliers["shape"]["size"] < 0 and not cold.multipliers["shape"]["each"].any()
+
+    warm = solve(cold.x, 0.701, state=pickle.loads(pickle.dumps(cold.state)))
+    assert warm.success and warm.nit <= (4 if method == "sqp" else cold.nit // 2)
+    assert warm.fun - cold.fun == pytest.approx(0.001 * float(cold.multipliers["shape"]["size"]), rel=0.05)
+    with pytest.raises(ValueError, match="another method"):
+        jaxqn.minimize(rosenbrock, np.zeros(3), state=cold.state)
+
+
+@pytest.mark.sweep
+@BOTH
+def test_contradictions_are_named_or_within_ctol_and_new_limits_compile_nothing(method):
+    def solve(low, high, ctol=0.0, **options):
+        constraints = {
+            "idle": Constraint(lambda x: x[1], upper=10.0),
+            "floor": Constraint(lambda x: x[:1], lower=low),
+            "roof": [Constraint(lambda x: x[0], upper=high)],
+        }
+        return jaxqn.minimize(q, np.zeros(2), constraints=constraints, ctol=ctol, method=method, **options)
+
+    apart = solve(1.0, 0.0)
+    assert apart.status == Status.INFEASIBLE and 0 < apart.x[0] < 1
+    assert "constraints['floor'] by" in str(apart) and "constraints['roof'][0] by" in str(apart)
+    assert "idle" not in str(apart)
+    with compilations() as events:
+        assert solve(1.0, 1 - 1e-7).status == Status.INFEASIBLE
+        loose = solve(1.0, 1 - 1e-7, 1e-6)
+        assert solve(1.0, 2.0, maxiter=1).status == Status.MAX_ITERATIONS
+        short = solve(1.0, 2.0, maxfev=2)
+    assert loose.success and loose.violation <= 1e-6 and loose.x[1] == pytest.approx(4) and not events
+    assert short.status == Status.MAX_EVALUATIONS and short.nfev <= 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["sqp", pytest.param("auglag", marks=pytest.mark.exhaustive)])
+def test_a_batch_of_projections_on_the_simplex(method):
+    points = np.random.default_rng(0).standard_normal((9, 5))
+    points[-1] = np.nan
+    results = jaxqn.minimize_batch(
+        lambda x, point: jnp.sum((x - point) ** 2), np.zeros(5), (points,), in_axes=(None, 0), bounds=(0, None),
+        constraints=LinearConstraint(scipy.sparse.csr_array(np.ones((1, 5))), 1, 1), method=method, gtol=1e-7,
+    )  # fmt: skip
+    shifts = np.max((np.cumsum(-np.sort(-points[:-1]), 1) - 1) / np.arange(1, 6), 1, keepdims=True)
+    np.testing.assert_allclose(results.x[:-1], np.maximum(points[:-1] - shifts, 0), atol=1e-6)
+    np.testing.assert_allclose(results.multipliers[:-1], -2 * shifts, atol=1e-6)
+    assert results.success[:-1].all() and results.status[-1] == Status.NON_FINITE and "8 of 9" in str(results)
+
+
+@pytest.mark.long
+@BOTH
+def test_it_exports_for_every_platform(method):
+    solve = jax.jit(lambda x, low: jaxqn.minimize(q, x, constraints=Constraint(d, low, 0.5), method=method).status)
+    exported = jax.export.export(solve, platforms=["cpu", "cuda", "tpu"])(np.zeros(2, np.float32), np.float32(0))
+    if method == "sqp":
+        call = jax.jit(jax.export.deserialize(exported.serialize()).call)
+        assert [call(np.zeros(2, np.float32), np.float32(low)) for low in (0, 1)] == [0, Status.INVALID_BOUNDS]
+
+
+def through_a_loop(x):
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] - x[c[0]] ** 2), (0, 1.0))[1]
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return d(x)
+
+
+reverse_only.defvjp(lambda x: (d(x), x), lambda x, g: (-2 * g * x,))
+
+
+def on_host(x):
+    return jax.pure_callback(d, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+@BOTH
+@pytest.mark.parametrize(("con", "jac"), [(through_a_loop, None), (reverse_only, None), (on_host, "differences"), (d, jax.grad(q))])
+def test_other_ways_to_a_derivative(method, con, jac):
+    def solve(low):
+        return jaxqn.minimize(q, np.zeros(2), constraints=Constraint(con, low), jac=jac, method=method).x[0]
+
+    np.testing.assert_allclose(jax.value_and_grad(solve)(0.0), [0.6, -0.3], atol=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+@BOTH
+def test_without_jit(method):
+    with jax.disable_jit():
+        result = jaxqn.minimize(q, np.ones(2), constraints=Constraint(lambda x: d(x) if x[0] < 99 else x[0], 0), method=method)
+    assert result.success and np.allclose(result.x, [0.6, 0.8])
+
+
+def hs71(x):
+    return float(x[0] * x[3] * np.sum(x[:3]) + x[2])
+
+
+def test_scipy_takes_its_three_forms_as_plain_numpy():
+    def solve(*constraints, **options):
+        def fun(x):
+            assert np.all((x >= 1) & (x <= 5))
+            return hs71(x)
+
+        return scipy.optimize.minimize(
+            fun, [1, 5, 5, 1], method=jaxqn.scipy.method, bounds=[(1, 5)] * 4, constraints=constraints, **options
+        )
+
+    product = {"type": "ineq", "fun": lambda x, least: np.prod(x) - least, "args": (25,)}
+    sphere = NonlinearConstraint(lambda x: np.sum(x**2), 40, 40, jac=lambda x: 2 * x)
+    idle, seen = LinearConstraint(scipy.sparse.csr_array(np.ones((1, 4))), ub=20), []
+    result = solve(product, sphere, idle, callback=seen.append)
+    assert result.success and result.maxcv < 1e-12 and len(seen) == result.nit
+    assert result.fun == pytest.approx(17.0140173, abs=1e-7)
+    np.testing.assert_allclose(np.hstack(result.multipliers), [0.5522937, -0.1614686, 0], atol=1e-6)
+
+    again = {"type": "eq", "fun": lambda x: jnp.sum(x**2) / 3 - 40 / 3}
+    twice = solve(product, NonlinearConstraint(lambda x: np.sum(x**2), 40, 40), again)
+    assert twice.success and twice.fun == pytest.approx(result.fun, abs=1e-9)
+    apart = solve(product, sphere, LinearConstraint(np.ones((1, 4)), lb=13))
+    assert apart.status == 5 and not apart.success and apart.maxcv > 0.01
+    assert solve(product, sphere, idle, options={"maxfun": 30}).nfev <= 30
