@@ -64,7 +64,13 @@ def portfolios(count: int = 512, assets: int = 12) -> None:
     print_table(
         ["solver", "ms", "against ours", f"successes of {count}", "worst excess of the variance"],
         [
-            [name, f"{1e3 * seconds[name]:.0f}", f"{seconds[name] / own:.1f}", np.sum(success), f"{np.max(values / least - 1):.0e}"]
+            [
+                name,
+                f"{1e3 * seconds[name]:.0f}",
+                f"{seconds[name] / own:.1f}",
+                np.sum(success),
+                f"{np.max(values / least - 1):.0e}",
+            ]
             for name, (values, success) in found.items()
         ],
     )
@@ -118,7 +124,9 @@ _COLUMNS = ["status", "evaluations", "products", "violation", "s", "peak memory 
 def large() -> None:
     cases = [(problem, size, float) for problem in (spins, monotone) for size in (10_000, 100_000)]
     cases += [(spins, 10_000, np.float32), (chain, 800, float), (chain, 800, np.float32)]
-    rows = [[problem.__name__, size, np.dtype(dtype), *_row(problem(size, dtype), size)] for problem, size, dtype in cases]
+    rows = [
+        [problem.__name__, size, np.dtype(dtype), *_row(problem(size, dtype), size)] for problem, size, dtype in cases
+    ]
     print_table(["problem", "n", "dtype", *_COLUMNS], rows)
 
 

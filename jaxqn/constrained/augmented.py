@@ -20,7 +20,7 @@ from jaxqn.iteration import carry as plain
 from jaxqn.iteration import stopping
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.limits import Limits
-from jaxqn.iteration.status import Status, first_that_holds, is_success
+from jaxqn.iteration.status import Status, first_that_holds, is_among, is_lost, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.line_search.runner import Search
 
@@ -86,10 +86,29 @@ class Setting(NamedTuple):
     units: Vector | None
 
 
-def start(inner: plain.Carry, multipliers: Vector, penalties: Vector) -> Carry:
+def inherited(multipliers: Vector, penalties: Vector, status: Array) -> tuple[Vector, Vector]:
+    """From the state of a solve that ended so. Penalties only rise within a solve, so they fall between solves."""
+    fails = is_lost(status) | (status == int(Status.STALLED))
+    return where(fails, 0, multipliers), where(fails, 0, where(is_success(status), 0.1 * penalties, penalties))
+
+
+def start(inner: plain.Carry, multipliers: Vector, penalties: Vector, ctol: Array) -> Carry:
     x, zeros, count = inner.core.point.x, vectors.full_like(multipliers, 0), jnp.int32(0)
     unknown = jnp.full_like(inner.core.point.value, jnp.inf)
-    outer = Outer(multipliers, penalties, zeros + jnp.inf, x, 0 * x, zeros, unknown, count, jnp.array(False), count, count, count)
+    outer = Outer(
+        multipliers,
+        penalties,
+        zeros + jnp.inf,
+        x,
+        0 * x,
+        zeros + ctol,
+        unknown,
+        count,
+        jnp.array(False),
+        count,
+        count,
+        count,
+    )
     return Carry(*inner, outer)
 
 
@@ -111,14 +130,19 @@ def _stock(setting: Setting, eps: float, carry: Carry) -> _Stock:
     level = rounding + stopping.CRAWL * stopping.typical_fall(progress, parts.value) + (0 if stated is None else stated)
     improved = ~(gain > _RATE**2 * last_gain)
     within_ctol = (max_norm(e) <= setting.ctol) & (setting.ctol > 0)
-    return _Stock(gain, last_gain, level, scale, improved, within_ctol | (gain <= jnp.where(improved, eps * rounding, level)))
+    return _Stock(
+        gain, last_gain, level, scale, improved, within_ctol | (gain <= jnp.where(improved, eps * rounding, level))
+    )
 
 
 def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carry], old: Carry) -> Carry:
     """Takes stock, if that is due. Any other carry stays as it is."""
-    due, first = old.is_due, old.core.progress.nfev == 1
-    carry = only_when(due & first, lambda carry: _opened(functions, setting, carry), old)
-    outer, progress, stock = carry.outer, carry.core.progress, _stock(setting, functions.eps, carry)
+    due, stock = old.is_due, _stock(setting, functions.eps, old)
+    # If x has outgrown its start and kept to the constraints, the start gave penalties that are far too large.
+    outgrown = (total(abs(old.core.point.x)) > 30 * total(old.outer.sizes)) & (stock.gain < 1e-3 * stock.scale)
+    first = old.running & ((old.core.progress.nfev == 1) | (outgrown & ~old.outer.closing))
+    carry = only_when(due & first, lambda carry: _scaled(functions, setting, carry), old)
+    outer, progress = carry.outer, carry.core.progress
     ran_away, closed = progress.status == int(Status.UNBOUNDED), outer.closing
     descended = due & ~first & ~closed & ~ran_away
 
@@ -127,8 +151,7 @@ def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carr
     enough = jnp.where(progress.spent, ~doubted, outer.value - carry.core.point.value <= _ENOUGH * stock.gain)
     carry = check(carry.with_progress(spent=doubted))
     found = carry.core.progress.status
-    budget = (found == int(Status.MAX_ITERATIONS)) | (found == int(Status.MAX_EVALUATIONS))
-    checked = doubted & (found != int(Status.RUNNING)) & ~budget
+    checked = doubted & ~is_among(found, Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
     renews = descended & (enough | checked)
     stalls = jnp.where(renews, jnp.where(stock.gain > 0.9 * stock.last_gain, outer.stalls + 1, 0), outer.stalls)
     hopeless = (stalls >= _MOST_STALLS) & (functions.eps**0.5 * stock.gain > stock.scale)
@@ -169,7 +192,7 @@ def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carr
         returns=outer.returns + jnp.int32(returns),
     )
     carry = _moved(carry._replace(outer=outer, afresh=carry.afresh | returns), where(returns, outer.anchor, point.x))
-    carry = only_when(closes & goes_on, lambda carry: _projected(functions, setting, carry, sides), carry)
+    carry = only_when(closes & goes_on, lambda carry: _projected(functions, setting, carry, sides, stock.level), carry)
     carry = select(goes_on & (renews | returns | closed | first), _reopened(carry), carry)
     return select(due, carry.with_progress(status=status, spent=jnp.array(False)), old)
 
@@ -184,29 +207,33 @@ def _tolerance_cases(limits: Limits, carry: Carry) -> list[tuple[Array, Status]]
     if limits.gtol is not None:
         cases.append((carry.core.progress.grad_norm <= limits.gtol, Status.CONVERGED))
     if limits.ftol is not None:
-        cases.append((abs(point.value - carry.outer.value) < limits.ftol * jnp.maximum(abs(point.value), 1), Status.FTOL_REACHED))
+        cases.append(
+            (abs(point.value - carry.outer.value) < limits.ftol * jnp.maximum(abs(point.value), 1), Status.FTOL_REACHED)
+        )
     if limits.xtol is not None:
         short = max_norm(point.x - carry.outer.anchor) < limits.xtol * jnp.maximum(max_norm(point.x), 1)
         cases.append((short, Status.XTOL_REACHED))
     return cases
 
 
-def _opened(functions: Functions, setting: Setting, carry: Carry) -> Carry:
-    """After the first evaluation: penalties with which each constraint is a few times as stiff as f."""
+def _scaled(functions: Functions, setting: Setting, carry: Carry) -> Carry:
+    """Gives penalties with which each constraint is a few times as stiff as f, unless a state has brought some."""
     x, parts, outer = carry.core.point.x, carry.parts, carry.outer
     # A penalty that is too small is soon raised, and one that is too large stays. So sizes err on the large side.
     sizes = blockwise(jnp.maximum, abs(x), outer.sizes)
     sizes = blockwise(lambda size: jnp.maximum(size, jnp.where(size.any(), jnp.mean(size), 1)), sizes)
     sizes = sizes if setting.units is None else blockwise(jnp.maximum, abs(x), setting.units)
-    spans = blockwise(_evened, minres.row_sizes(projection.linearized(functions, setting.params, x)[0], sizes, 16))
-    slopes = abs(setting.box.tamed(x, parts.grad))
-    stiffness = jnp.ones_like(parts.value)
+    reach = minres.row_sizes(projection.linearized(functions, setting.params, x)[0], sizes, 16)
+    distance = blockwise(
+        lambda c, low, high: jnp.minimum(abs(c - low), abs(c - high)), parts.values, *setting.params.allowed
+    )
+    spans = blockwise(_evened, blockwise(jnp.maximum, reach, distance))
+    slopes, stiffness = abs(setting.box.tamed(x, parts.grad)), jnp.ones_like(parts.value)
     for guess in (abs(parts.value), dot(slopes, sizes), dot(slopes, abs(x))):
         stiffness = jnp.where(guess > 0, _FIRST_STIFFNESS * guess / vectors.size(x), stiffness)
-    penalties = blockwise(lambda old, span: jnp.where(old > 0, old, stiffness / span / span), outer.penalties, spans)
-    outer = outer._replace(penalties=penalties, sizes=sizes, tolerance=outer.tolerance + setting.ctol)
-    is_new = ~largest(blockwise(lambda old: old > 0, carry.outer.penalties))
-    return carry._replace(outer=outer, afresh=is_new)
+    kept = (carry.core.progress.nfev == 1) & (max_norm(outer.penalties) > 0)
+    outer = outer._replace(penalties=where(kept, outer.penalties, stiffness / spans / spans), sizes=sizes)
+    return carry._replace(outer=outer, afresh=~kept)
 
 
 def _evened(spans: Array) -> Array:
@@ -216,11 +243,14 @@ def _evened(spans: Array) -> Array:
     return jnp.where(known & ((spans > 4 * typical) | (spans < typical / 8)), spans, typical)
 
 
-def _projected(functions: Functions, setting: Setting, carry: Carry, sides: Vector) -> Carry:
+def _projected(functions: Functions, setting: Setting, carry: Carry, sides: Vector, level: Array) -> Carry:
     x, outer = carry.core.point.x, carry.outer
     sizes = blockwise(jnp.maximum, abs(x), outer.sizes)
     found = projection.project(functions, setting.params, setting.box, x, sides, sizes, setting.ctol)
-    outer = outer._replace(tolerance=found.tolerance, sizes=sizes)
+    # Behind a wall that is steeper than rounding can resolve, the check has seen nothing.
+    is_blind = dot(outer.penalties * found.rounding, found.rounding) > level
+    penalties = jnp.where(is_blind, functions.eps**0.5, 1 + 0 * level) * outer.penalties
+    outer = outer._replace(tolerance=found.tolerance, penalties=penalties, closing=~is_blind | (found.worst > 1))
     return _moved(carry._replace(outer=outer), where(found.worst <= 1, found.x, x))
 
 
@@ -230,6 +260,8 @@ def _moved(carry: Carry, x: Vector) -> Carry:
 
 def _reopened(carry: Carry) -> Carry:
     """The objective has changed, so the next trial is x itself. The pairs stay."""
-    carry = carry._replace(search=carry.search._replace(step=jnp.zeros_like(carry.search.step)), opening=jnp.array(True))
+    carry = carry._replace(
+        search=carry.search._replace(step=jnp.zeros_like(carry.search.step)), opening=jnp.array(True)
+    )
     carry = carry._replace(core=carry.core._replace(direction=0 * carry.outer.sizes))
     return carry.with_progress(idle_steps=jnp.int32(0), noise=jnp.zeros_like(carry.outer.value))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import dot, matmul, row
 
+
 class Normals(NamedTuple):
     """The gradients of the constraints and then of the bounds, in the coordinates u of a step u·Z."""
 

@@ -160,7 +160,9 @@ def grain(setting: Setting, carry: Carry) -> Array:
 def rounding(setting: Setting, carry: Carry) -> Array:
     """Of each constraint."""
     through_x = matmul(abs(carry.jacobian), 4 * grain(setting, carry) + carry.proposal.blur)
-    vanished = jnp.minimum(100 * setting.eps**2 * carry.widest, setting.eps**1.5)  # as x² does, which no step makes exactly 0
+    vanished = jnp.minimum(
+        100 * setting.eps**2 * carry.widest, setting.eps**1.5
+    )  # as x² does, which no step makes exactly 0
     return 4 * setting.eps * abs(carry.values) + through_x + vanished + 2 * carry.noise
 
 

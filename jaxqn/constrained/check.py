@@ -70,7 +70,9 @@ def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
     # The gradient, projected on the cone that the rows of the last subproblem leave.
     (lower, upper), sides, scale = room(setting, carry, task), carry.model.sides, steepness(sizes, task.grad)
     ends = ((lower == upper) | (side * sides > 0) & jnp.isfinite(end) for side, end in ((-1, lower), (1, upper)))
-    low, high = (jnp.where(holds & due, 0, end + 0 * sides) for holds, end in zip(ends, (-jnp.inf, jnp.inf), strict=True))
+    low, high = (
+        jnp.where(holds & due, 0, end + 0 * sides) for holds, end in zip(ends, (-jnp.inf, jnp.inf), strict=True)
+    )
     normals = Normals.of(carry.jacobian, jnp.diag(sizes), setting.slope_eps)
     found = quadratic_program.solve(normals, -sizes * task.grad / scale, low, high, jnp.zeros_like(low), sides)
     multipliers = scale * found.multipliers[:count]
@@ -112,7 +114,8 @@ def _adopted(
     improves = feasible & (value < carry.trust.record - frame.site.slack)
     # A probe is a leap in the dark, so it waits while there is a slope to follow.
     pushed = jnp.count_nonzero(found.push).astype(jnp.int32)
-    waits = (pushed > 0) & (carry.trust.fruitless == 0) & ((found.fall > 10 * frame.site.slack) | (~feasible & ~carry.restoration.active))
+    has_slope = (found.fall > 10 * frame.site.slack) | (~feasible & ~carry.restoration.active)
+    waits = (pushed > 0) & (carry.trust.fruitless == 0) & has_slope
     trust = Trust(
         measured=~waits,
         held=carry.model.sides != 0,

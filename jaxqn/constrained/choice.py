@@ -26,7 +26,9 @@ def choose(method: Any, line_search: Any, size: int, count: int, resumes: Callab
     if isinstance(chosen, AugmentedLagrangian):
         return chosen
     if not isinstance(chosen, SQP):
-        raise ValueError(f'method={method!r} takes no constraints. Use "sqp" or "auglag", or leave the choice to "auto".')
+        raise ValueError(
+            f'method={method!r} takes no constraints. Use "sqp" or "auglag", or leave the choice to "auto".'
+        )
     if line_search is not None or chosen.initial is not None or chosen != SQP():
         raise ValueError('With constraints, "sqp" has its own update and line_search, and no parts to change.')
     if size * (size + count) > _MOST_ENTRIES:

@@ -44,7 +44,9 @@ def along_constraints(
 ) -> Root:  # fmt: skip
     """`moving` is x, the multipliers and the params, with their derivatives."""
     layout, flat, objective = functions.layout, functions.layout.flattened(), functions.objective
-    (x, multipliers, params), box = lax.stop_gradient((moving, box and Box(*(flat.convert(end, layout) for end in box))))
+    (x, multipliers, params), box = lax.stop_gradient(
+        (moving, box and Box(*(flat.convert(end, layout) for end in box)))
+    )
     tangent, centre = Tangent.of(functions, params, x, optimum), flat.convert(x, layout)
     freedom = jnp.sum(~tangent.basis.taken).astype(centre.dtype)
 
@@ -68,7 +70,10 @@ def along_constraints(
     varies = tangent.free & (row_norms((tangent.along / tangent.sizes[None]).T) > 100 * functions.eps)
     rows = jnp.where(varies[None], matmul(measured.rows, tangent.along), 0)
     _, variance, has_scatter = model(x, multipliers, params, rows)
-    lagrangian, spread = _Lagrangian(functions, layout, functions.eps), measured._replace(rows=rows, units=row_norms(rows.T))
+    lagrangian, spread = (
+        _Lagrangian(functions, layout, functions.eps),
+        measured._replace(rows=rows, units=row_norms(rows.T)),
+    )
     flaw = first_flaw(
         (solved, Flaw.UNSOLVED),
         (has_scatter, Flaw.NO_SCATTER),

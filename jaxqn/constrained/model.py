@@ -33,7 +33,9 @@ def _median(guesses: Array) -> Array:
     """Of each column, or 0. Not the mean, because a slope may be a zero that rounding has spoiled."""
     known = (guesses > 0) & (guesses < jnp.inf)
     middle = jnp.maximum(known.sum(0, keepdims=True) - 1, 0) // 2
-    return jnp.where(known.any(0), jnp.take_along_axis(jnp.sort(jnp.where(known, guesses, jnp.inf), 0), middle, 0)[0], 0)
+    return jnp.where(
+        known.any(0), jnp.take_along_axis(jnp.sort(jnp.where(known, guesses, jnp.inf), 0), middle, 0)[0], 0
+    )
 
 
 def steepness(sizes: Array, grad: Array) -> Array:

@@ -25,6 +25,7 @@ class Optimum(NamedTuple):
 
 def sides_of(allowed: Box, multipliers: Vector, held: Vector) -> Vector:
     """An equality is always held. It follows the limit that its multiplier presses on."""
+
     def side(lower: Array, upper: Array, multiplier: Array, held: Array) -> Array:
         return jnp.where(lower == upper, jnp.where(multiplier < 0, 1, -jnp.ones_like(held)), held)
 
@@ -68,14 +69,18 @@ class Tangent(NamedTuple):
         """Products in the coordinates of the slots. A taken slot gets a curvature of 1, which keeps them regular."""
         return jnp.where(self.basis.taken[None], rows, matmul(multiply(matmul(rows, along)), along.T))
 
-    def conjugated(self, functions: Functions, params: Params, x: Vector, multipliers: Vector, ridge: float) -> Conjugated:
+    def conjugated(
+        self, functions: Functions, params: Params, x: Vector, multipliers: Vector, ridge: float
+    ) -> Conjugated:
         """The factor of the Lagrangian's inverse Hessian, in the coordinates of the slots."""
         layout, flat = functions.layout, functions.layout.flattened()
         centre = flat.convert(x, layout)
 
         def products(near: Array, rows: Array) -> Array:
             hessian = functions.hessian(layout.convert(jnp.where(self.free, near, centre), flat), params, multipliers)
-            return self.reduced(lambda rows: self.on_free(on_rows(hessian, layout)(rows) + ridge * rows), rows, self.along)
+            return self.reduced(
+                lambda rows: self.on_free(on_rows(hessian, layout)(rows) + ridge * rows), rows, self.along
+            )
 
         return measure(products, centre, functions.eps)
 

@@ -88,7 +88,10 @@ class Augmented:
         return Point(x, f.value + penalty.value, f.grad + penalty.grad, Parts(f.aux, f.value, f.grad, penalty.aux))
 
     def product(self, x: Vector, terms: Terms) -> Callable[[Vector, Vector], Vector] | None:
-        of_f, of_penalty = self.functions.objective.product(x, terms.params.of_f), self._penalty.product(x, _weighing(terms))
+        of_f, of_penalty = (
+            self.functions.objective.product(x, terms.params.of_f),
+            self._penalty.product(x, _weighing(terms)),
+        )
         return of_f and of_penalty and (lambda x, v: of_f(x, v) + of_penalty(x, v))
 
 

@@ -43,6 +43,7 @@ def rounding(push: Operator, x: Vector, values: Vector, sizes: Vector, eps: floa
 class Projected(NamedTuple):
     x: Vector
     sides: Vector  # of the constraints that hold
+    rounding: Vector  # of those
     tolerance: Vector
     worst: Array  # violation, in units of that
     rounds: Array
@@ -52,7 +53,9 @@ def project(
     functions: Functions, params: Params, box: Box, x: Vector, sides: Vector, sizes: Vector, ctol: Array
 ) -> Projected:
     allowed, eps = params.allowed, functions.eps
-    values_at: Callable[[Vector], Vector] = functools.partial(functions.constraints.values, params=params.of_constraints)
+    values_at: Callable[[Vector], Vector] = functools.partial(
+        functions.constraints.values, params=params.of_constraints
+    )
 
     def one_round(carry: tuple[Projected, Projected]) -> tuple[Projected, Projected]:
         now, best = carry
@@ -62,24 +65,30 @@ def project(
         excess = allowed.clip(values) - values
         worst = max_norm(blockwise(lambda e, t: jnp.where(e == 0, 0, e / t), excess, tolerance))
         sides = blockwise(lambda side, e: jnp.where(e == 0, side, -jnp.sign(e)), now.sides, excess)
-        best = select(worst < best.worst, Projected(now.x, sides, tolerance, worst, now.rounds), best)
+        best = select(worst < best.worst, Projected(now.x, sides, abs(sides) * own, tolerance, worst, now.rounds), best)
 
         held = blockwise(lambda side: side != 0, sides)
         wanted = where(held, blockwise(lambda s, low, high: jnp.where(s < 0, low, high), sides, *allowed) - values, 0)
         scale = where(blockwise(lambda side: side != 0, box.binding(now.x, 0 * sizes)), 0, sizes)
-        rows = blockwise(lambda held, size: jnp.where(held & (size > 0), 1 / size, 0), held, minres.row_sizes(push, scale))
+        rows = blockwise(
+            lambda held, size: jnp.where(held & (size > 0), 1 / size, 0), held, minres.row_sizes(push, scale)
+        )
         weights, _ = minres.solve(
-            lambda w: push(scale * (scale * pull(w))), where(worst > 1, wanted, 0), rows, 1e-4, 200 + 4 * vectors.size(values)
+            lambda w: push(scale * (scale * pull(w))),
+            where(worst > 1, wanted, 0),
+            rows,
+            1e-4,
+            200 + 4 * vectors.size(values),
         )
         step = box.move(now.x, scale * (scale * pull(weights))) - now.x
         # What a tiny step leaves unexplained is rounding that the sizes do not show, as of a sum that cancels.
         is_tiny = ~largest(blockwise(lambda s, size: abs(s) > eps**0.75 * size, step, sizes))
         noise = where(is_tiny, 2 * abs(values_at(now.x + step) - values - push(step)), 0)
-        return vary_like((Projected(now.x + step, sides, noise, worst, now.rounds + 1), best), x)
+        return vary_like((Projected(now.x + step, sides, own, noise, worst, now.rounds + 1), best), x)
 
     def goes_on(carry: tuple[Projected, Projected]) -> Array:
         now, best = carry
         return (best.worst > 1) & (now.rounds < _MOST_ROUNDS) & (now.rounds <= best.rounds + 2)
 
-    start = Projected(x, sides, vectors.full_like(sides, 0), jnp.full((), jnp.inf, vectors.dtype(x)), jnp.int32(0))
+    start = Projected(x, sides, 0 * sides, 0 * sides, jnp.full((), jnp.inf, vectors.dtype(x)), jnp.int32(0))
     return lax.while_loop(goes_on, one_round, vary_like((start, start), x))[1]

@@ -63,7 +63,11 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
         room = jnp.where(warm, holds, jnp.where(may_go & (rates > split.error), holds / rates, jnp.inf))
         full = jnp.where(split.is_new, row(misses, index) / split.rest, jnp.inf)
         # A row inherits the rounding of those that it nearly depends on.
-        real = enters & ((now.entering >= 0) | (split.rest > 0.01) | (row(clear, index) > dot(abs(split.shares), basis.by_slot(slack))))
+        real = enters & (
+            (now.entering >= 0)
+            | (split.rest > 0.01)
+            | (row(clear, index) > dot(abs(split.shares), basis.by_slot(slack)))
+        )
         drops, adds = warm | (real & (room.min() < full)), real & (full <= room.min()) & (full < jnp.inf)
         leaving = drops & (jnp.arange(len(room)) == jnp.argmin(room))
         return _Trip(

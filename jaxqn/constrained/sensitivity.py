@@ -102,7 +102,9 @@ class _Sensitivity(Sensitivity):
             z, residual = minres.solve(multiply, b, scale, tol, options.maxiter or max(20 * vectors.size(b), 200))
             return or_nan(residual <= 10 * max(tol, functions.eps**0.5), z, b)
 
-        return lax.custom_linear_solve(multiply, b, directly if options.solver == "direct" else by_minres, symmetric=True)
+        return lax.custom_linear_solve(
+            multiply, b, directly if options.solver == "direct" else by_minres, symmetric=True
+        )
 
 
 def attach(
@@ -113,7 +115,9 @@ def attach(
     lagrangian = _Lagrangian(functions, (jax.tree.structure(point.x), jax.tree.structure(multipliers)))
     z, nothing = _joined(point.x, multipliers), vectors.full_like(multipliers, 0)
     sides = _joined(optimum.on_bounds, blockwise(lambda side: jnp.where(side == 0, _IDLE, 0 * side), optimum.on_limits))
-    found = Found(Point(z, point.value, vectors.full_like(z, 0), [point.aux, point.grad]), optimum, None, meaningful, sides)
+    found = Found(
+        Point(z, point.value, vectors.full_like(z, 0), [point.aux, point.grad]), optimum, None, meaningful, sides
+    )
     box = box and Box(*(_joined(end, nothing) for end in box))
     solution = _Sensitivity(lagrangian, None, options).attach(found, (params, optimum.on_limits), box)
     (x, multipliers), (aux, grad) = lagrangian.parts(solution.x), solution.aux

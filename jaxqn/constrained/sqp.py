@@ -7,14 +7,26 @@ from jaxqn.arrays.manual_axes import only_when
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, select, total
 from jaxqn.check.site import Oracle
 from jaxqn.constrained import merit, model, restoration, subproblem, verdict
-from jaxqn.constrained.carry import Carry, Evaluation, Proposal, Setting, Task, Trust, excess, grain, level, spans, unmet
+from jaxqn.constrained.carry import (
+    Carry,
+    Evaluation,
+    Proposal,
+    Setting,
+    Task,
+    Trust,
+    excess,
+    grain,
+    level,
+    spans,
+    unmet,
+)
 from jaxqn.constrained.merit import Outcome
 from jaxqn.constrained.optimum import Optimum, sides_of
 from jaxqn.constrained.verdict import Taken
 from jaxqn.curvature.constrained import Factored
 from jaxqn.iteration.carry import Core
 from jaxqn.iteration.progress import Progress
-from jaxqn.iteration.status import Status, first_that_holds
+from jaxqn.iteration.status import Status, first_that_holds, is_among, is_lost
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.objective import Point
 
@@ -28,7 +40,10 @@ def start(setting: Setting, blank: Point, earlier: Core | None = None, trace_len
     progress = Progress.start(max_norm(x))._replace(status=first_that_holds((~valid, Status.INVALID_BOUNDS)))
     saved = Factored(jnp.outer(zeros, zeros), rows, sides, zeros)
     if earlier is not None:
-        saved, progress = earlier.curvature, progress._replace(steps=earlier.progress.steps)
+        saved, steps = select(
+            is_lost(earlier.progress.status), (saved, count), (earlier.curvature, earlier.progress.steps)
+        )
+        progress = progress._replace(steps=steps)
     return Carry(
         core=Core(blank._replace(x=x), blank, zeros, saved, progress),
         values=rows + jnp.nan,
@@ -52,9 +67,8 @@ def ending(setting: Setting, carry: Carry) -> tuple[Core, Optimum]:
     """A solve that got stuck goes back to the lowest feasible point that it has seen."""
     core, saved, count, status = carry.core, carry.model, len(carry.values), carry.progress.status
     assert core.best is not None
-    failing, stuck = unmet(setting, carry), (Status.INFEASIBLE, Status.STALLED, Status.NON_FINITE)
-    returns = jnp.isin(status, jnp.array(stuck, jnp.int32)) & jnp.isfinite(core.best.value)
-    returns &= failing.any() | (core.best.value < core.point.value)
+    failing, stuck = unmet(setting, carry), is_among(status, Status.INFEASIBLE, Status.STALLED, Status.NON_FINITE)
+    returns = stuck & jnp.isfinite(core.best.value) & (failing.any() | (core.best.value < core.point.value))
     point, values = select(returns, (core.best, carry.best_values), carry.here[:2])
     status = jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
     on_limits = sides_of(setting.allowed, saved.multipliers, saved.sides[:count])
@@ -66,7 +80,8 @@ def ending(setting: Setting, carry: Carry) -> tuple[Core, Optimum]:
 def _take_in(setting: Setting, old: Carry, outcome: Outcome) -> Carry:
     carry, taken = _arrived(setting, old, outcome)
     carry = verdict.judged(setting, subproblem.proposed(setting, carry), taken)
-    sound = all_finite((carry.core.point.value, setting.box.tamed(*carry.core.point[:3:2]), carry.here[1:]))
+    point = carry.core.point
+    sound = all_finite((point.value, setting.box.tamed(point.x, point.grad), carry.values, carry.jacobian))
     carry = carry.with_progress(status=jnp.where(sound, carry.progress.status, jnp.int32(Status.NON_FINITE)))
     is_best = sound & ~unmet(setting, carry).any() & ~(carry.core.point.value > carry.core.best.value)
     best, values = select(is_best, carry.here[:2], (carry.core.best, carry.best_values))
@@ -93,7 +108,9 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
     sizes = jnp.maximum(old.model.sizes, abs(here.point.x))
     learns = moved & ~probed & (abs(step) > 100 * grain(setting, old)).any()
     u = outcome.length * old.proposal.coordinates
-    factor = jnp.where(learns, model.updated(old.model.factor, u, after - before, progress.steps == 0), old.model.factor)
+    factor = jnp.where(
+        learns, model.updated(old.model.factor, u, after - before, progress.steps == 0), old.model.factor
+    )
 
     def afresh(blank: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes = model.first_sizes(setting, here, blank[1])
@@ -123,7 +140,9 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
     failed = (outcome.trials > 0) & ~outcome.accepted & ~probed
     crawled = moved & (outcome.length < 0.01) & (outcome.trials > 1)
     blocked = failed & (outcome.change == jnp.inf)
-    return carry, Taken(moved, failed, blocked, visible | steep | nearer, steep, crawled, step, change, old.proposal.fall)
+    return carry, Taken(
+        moved, failed, blocked, visible | steep | nearer, steep, crawled, step, change, old.proposal.fall
+    )
 
 
 def _lagrangian_gradient(setting: Setting, carry: Carry, at: Evaluation) -> Array:

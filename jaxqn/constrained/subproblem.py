@@ -56,7 +56,9 @@ def proposed(setting: Setting, carry: Carry) -> Carry:
     carry = carry._replace(core=carry.core._replace(direction=step), proposal=proposal)
 
     least = level(setting, carry)
-    length = jnp.minimum(jnp.maximum(_FARTHEST / max_norm(step / model.sizes), 100 * least / abs(proposal.fall + proposal.bend)), 1)
+    length = jnp.minimum(
+        jnp.maximum(_FARTHEST / max_norm(step / model.sizes), 100 * least / abs(proposal.fall + proposal.bend)), 1
+    )
     promising = jnp.where(probes, proposal.fall + proposal.bend > 2 * least, proposal.fall >= -least)
     length = jnp.where(promising & jnp.isfinite(step).all() & (step != 0).any(), length, 0)
     return carry._replace(proposal=proposal._replace(length=length))

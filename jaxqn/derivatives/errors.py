@@ -14,6 +14,7 @@ from jaxqn.arrays.vectors import Vector, matmul
 from jaxqn.derivatives.factor import Conjugated, is_conjugate, measure, on_rows
 from jaxqn.derivatives.rise import rises
 from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.status import first_that_holds
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.residuals import Residuals
 
@@ -52,7 +53,9 @@ def check_size(objective: Objective, constraints: int = 0) -> None:
             "Add data, freeze variables, or drop covariance=."
         )
     if constraints * size > _MOST_JACOBIAN_ENTRIES:
-        raise ValueError(f"covariance needs the {constraints:,}×{size:,} Jacobian of the constraints, which is too large.")
+        raise ValueError(
+            f"covariance needs the {constraints:,}×{size:,} Jacobian of the constraints, which is too large."
+        )
     if isinstance(objective, Residuals) and objective.count * size > _MOST_JACOBIAN_ENTRIES:
         raise ValueError(
             f"covariance needs a {objective.count:,}×{size:,} Jacobian, past the limit of {_MOST_JACOBIAN_ENTRIES:,} "
@@ -71,10 +74,8 @@ class Estimate(NamedTuple):
 
 
 def first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
-    flaw = jnp.int32(Flaw.NONE)
-    for sound, name in reversed(cases):
-        flaw = jnp.where(sound, flaw, jnp.int32(name))
-    return flaw
+    """Each case says whether a test is passed."""
+    return first_that_holds(*((jnp.logical_not(sound), name) for sound, name in cases), otherwise=Flaw.NONE)
 
 
 def root_of(measured: Conjugated, products: Array, free: Array, flaw: Array) -> Root:

@@ -27,7 +27,7 @@ from jaxqn.drivers.plan import Answer, Inputs, Met, Plan, is_short_of
 from jaxqn.iteration import loop
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
-from jaxqn.iteration.status import Status, is_success
+from jaxqn.iteration.status import Status, is_lost, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.constraints import Constraints
 from jaxqn.problem.objective import Point
@@ -59,8 +59,7 @@ class ConstrainedPlan(Plan):
 
     def conclude(self, inputs: Inputs, core: Core, records: Records | None, optimum: Optimum) -> Answer:  # type: ignore[override]
         layout, rows, status = self.objective.layout, self.constraints.rows, core.progress.status
-        lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS, Status.INFEASIBLE)
-        meaningful, options = ~jnp.isin(status, jnp.array(lost, jnp.int32)), self.implicit
+        meaningful, options = ~is_lost(status), self.implicit
         if options.solver == "auto":
             is_small = layout.flat or max(layout.size, rows.size) <= DIRECT_UP_TO
             options = dataclasses.replace(options, solver="direct" if is_small else "cg")
@@ -76,7 +75,10 @@ class ConstrainedPlan(Plan):
 
     def _root(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
         assert answer.met is not None
-        x, multipliers = self.objective.layout.pack(answer.variables), self.constraints.rows.pack(answer.met.multipliers)
+        x, multipliers = (
+            self.objective.layout.pack(answer.variables),
+            self.constraints.rows.pack(answer.met.multipliers),
+        )
         moving, box = (x, multipliers, self._params(inputs)), self._box(inputs)
         return along_constraints(self.functions, moving, answer.met.optimum, box, answer.success, kind == "absolute")
 
@@ -141,12 +143,13 @@ class AugmentedPlan(ConstrainedPlan):
 
     def start(self, inputs: Inputs) -> Any:
         allowed = self._params(inputs).allowed
-        saved = Penalized(None, vectors.full_like(allowed.lower, 0), vectors.full_like(allowed.lower, 0))
-        if inputs.earlier is not None:
-            saved = inputs.earlier.core.curvature
-            inputs = inputs._replace(earlier=inputs.earlier._replace(core=inputs.earlier.core._replace(curvature=saved.pairs)))
-        plan, inputs = self._inner(inputs, *saved[1:])
-        carry = augmented.start(plan.start(inputs), *saved[1:])
+        multipliers = penalties = vectors.full_like(allowed.lower, 0)
+        if (earlier := inputs.earlier) is not None:
+            saved, status = earlier.core.curvature, earlier.core.progress.status
+            multipliers, penalties = augmented.inherited(saved.multipliers, saved.penalties, status)
+            inputs = inputs._replace(earlier=earlier._replace(core=earlier.core._replace(curvature=saved.pairs)))
+        plan, inputs = self._inner(inputs, multipliers, penalties)
+        carry = augmented.start(plan.start(inputs), multipliers, penalties, self._ctol(inputs))
         status = jnp.where(allowed.valid, carry.core.progress.status, jnp.int32(Status.INVALID_BOUNDS))
         return vary_like(carry.with_progress(status=status), inputs.variables)
 
@@ -171,7 +174,9 @@ class AugmentedPlan(ConstrainedPlan):
             carry = augmented.judged(self.functions, setting, check, augmented.Carry(*inner, carry.outer))
             return vary_like(_with_f_recorded(carry), inputs.variables)
 
-        return lax.while_loop(lambda carry: carry.running & (until is None or is_short_of(until, carry)), one_leg, carry)
+        return lax.while_loop(
+            lambda carry: carry.running & (until is None or is_short_of(until, carry)), one_leg, carry
+        )
 
     def shown(self, carry: Any) -> Point:
         return carry.parts.point(carry.core.point.x)

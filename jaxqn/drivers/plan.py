@@ -23,7 +23,7 @@ from jaxqn.iteration.carry import Carry, Context, Core
 from jaxqn.iteration.descent import Descent
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.orthants import Orthants
-from jaxqn.iteration.status import Status, is_success
+from jaxqn.iteration.status import is_lost, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.objective import Objective, Point
@@ -181,10 +181,8 @@ class Plan:
 
     def conclude(self, inputs: Inputs, core: Core, records: Records | None) -> Answer:
         point, nfev = self._reported(inputs, core)
-        lost = (Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS)
-        meaningful = ~jnp.isin(core.progress.status, jnp.array(lost, jnp.int32))
         sides = self._sides(inputs, point, core.progress.status)
-        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), meaningful, sides)
+        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), ~is_lost(core.progress.status), sides)
         point = Sensitivity(self.objective, self.descent.method, self.implicit).attach(
             found, inputs.params, self._box(inputs)
         )

@@ -43,7 +43,8 @@ _MESSAGES = {
     'If f is finite there and only its derivative is not, pass jac="differences".',
     Status.UNBOUNDED: "f appears to be unbounded below.",
     Status.STOPPED: "Stopped by the callback or by an interrupt.",
-    Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN. Or a weight of l1 is negative or NaN.",
+    Status.INVALID_BOUNDS: "The bounds are invalid: crossed or NaN. Or the limits of a constraint are, "
+    "or a weight of l1 is negative or NaN.",
     Status.STALLED: "No step makes progress, but x cannot be shown to be a minimum. Try float64 "
     '(jax.config.update("jax_enable_x64", True)), then x_scale= for the units of x, or noise= if f is noisy.',
     Status.INFEASIBLE: "The constraints are not met, and no step lessens their violation. They may contradict "
@@ -55,8 +56,17 @@ def is_success(status: Array) -> Array:
     return (status >= int(Status.CONVERGED)) & (status <= int(Status.XTOL_REACHED))
 
 
-def first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
-    status = jnp.int32(Status.RUNNING)
+def is_among(status: Array, *names: Status) -> Array:
+    return jnp.isin(status, jnp.array(names, jnp.int32))
+
+
+def is_lost(status: Array) -> Array:
+    """Whether no minimum is near, so that x has no derivative and the model is of no use."""
+    return is_among(status, Status.NON_FINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS, Status.INFEASIBLE)
+
+
+def first_that_holds(*cases: tuple[Array | bool, int], otherwise: int = Status.RUNNING) -> Array:
+    status = jnp.int32(otherwise)
     for holds, value in reversed(cases):
         status = jnp.where(holds, jnp.int32(value), status)
     return status

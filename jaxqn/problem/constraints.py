@@ -99,7 +99,9 @@ def _linear(name: str, matrix: Any, x: Any, *_: Any) -> Any:
 def _real(name: str, out: PyTree) -> PyTree:
     out = jnp.stack(out) if is_flat_list(out) else out
     leaves = jax.tree.leaves(out)
-    if not leaves or not all(is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves):
+    if not leaves or not all(
+        is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves
+    ):
         raise TypeError(
             f"{name} must return real floating-point arrays, but it returned {summary(out)}. "
             "Return the quantity itself, and give its limits as lower= and upper=."

@@ -255,7 +255,9 @@ class Objective:
     @property
     def has_own_rules(self) -> bool:
         """Whether its derivatives rest on more than the rules of JAX's primitives."""
-        by_hand = isinstance(self.program, Program) and any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in self._primitives)
+        by_hand = isinstance(self.program, Program) and any(
+            name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in self._primitives
+        )
         return by_hand or self.gradient in ("returned", "separate")
 
     @property

@@ -14,7 +14,7 @@ from jaxqn.arrays.vectors import PyTree
 from jaxqn.problem import graphs
 from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
 
-_MARGIN, _WIDTH = 10, 70
+_WIDTH = 69
 
 
 def is_concrete(leaf: Any) -> bool:
@@ -76,7 +76,9 @@ def show_unmet(unmet: PyTree, batch_rank: int, most: int = 6) -> list[str]:
         if count := int(np.count_nonzero(worst > 0)):
             index = ", ".join(map(str, np.unravel_index(np.nanargmax(worst), worst.shape)))
             where = f" at [{index}]" * (worst.size > 1) + f" and {count - 1} more" * (count > 1)
-            found.append((-np.nanmax(worst), f"constraints{jax.tree_util.keystr(path)} by {np.nanmax(worst):.2g}{where}"))
+            found.append(
+                (-np.nanmax(worst), f"constraints{jax.tree_util.keystr(path)} by {np.nanmax(worst):.2g}{where}")
+            )
     return _first((line for _, line in sorted(found)), len(found), most)
 
 
@@ -108,8 +110,9 @@ def wrap(text: str) -> list[str]:
 
 
 def table(rows: dict[str, list[str]]) -> str:
+    margin = 2 + max(map(len, rows))
     return "\n".join(
-        (f"{name}: " * (number == 0)).rjust(_MARGIN) + (line if len(line) <= _WIDTH else line[: _WIDTH - 1] + "…")
+        (f"{name}: " * (number == 0)).rjust(margin) + (line if len(line) <= _WIDTH else line[: _WIDTH - 1] + "…")
         for name, lines in rows.items()
         for number, line in enumerate(lines)
     )

@@ -85,7 +85,7 @@ class Result:
             rows["status"] = rows["status"] if self.status.ndim else [Status(int(self.status)).name]
         rows |= {"fun": [show(self.fun)], "max|jac|": [show(self.state.core.progress.grad_norm, 2)]}
         if self.violation is not None:
-            rows |= {"violated": [f"by {show(self.violation, 2)} at most", *show_unmet(self._unmet, np.ndim(self.status))]}
+            rows |= {"violation": [show(self.violation, 2), *show_unmet(self._unmet, np.ndim(self.status))]}
         rows |= {"nit": [show(self.nit)], "nfev": [show(self.nfev)], "x": self._variables()}
         if self.aux is not None:
             rows["aux"] = show_leaves(self.aux, 2)

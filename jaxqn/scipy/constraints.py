@@ -24,7 +24,9 @@ def _given_jacobian(item: Any) -> Callable[..., Any] | None:
 class Constraints:
     """Each has an evaluator of its own, so one without a Jacobian costs the others nothing."""
 
-    def __init__(self, given: Any, x0: np.ndarray, args: tuple[Any, ...], differences: Callable[[], Differences]) -> None:
+    def __init__(
+        self, given: Any, x0: np.ndarray, args: tuple[Any, ...], differences: Callable[[], Differences]
+    ) -> None:
         items, self._structure = named(given)
         self._evaluators, self._shapes, lower, upper = [], [], [], []
         for name, item in items.items():

@@ -60,7 +60,9 @@ def _scalar(out: Any) -> np.ndarray:
 def _vector(count: int, out: Any) -> np.ndarray:
     values = np.asarray(out)
     if values.size != count or values.dtype.kind == "c":
-        raise ValueError(f"A constraint must return {count} real numbers, as it did at x0, not {values.dtype}{list(values.shape)}.")
+        raise ValueError(
+            f"A constraint must return {count} real numbers, as it did at x0, not {values.dtype}{list(values.shape)}."
+        )
     return values.ravel() if values.dtype.kind == "f" else values.ravel().astype(float)
 
 

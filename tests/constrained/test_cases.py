@@ -61,7 +61,12 @@ def assert_right(case, result, x, tolerance):
 
 
 @pytest.fixture(
-    params=[("sqp", np.float32), ("sqp", np.float64), ("auglag", np.float64), pytest.param(("auglag", np.float32), marks=pytest.mark.long)],
+    params=[
+        ("sqp", np.float32),
+        ("sqp", np.float64),
+        ("auglag", np.float64),
+        pytest.param(("auglag", np.float32), marks=pytest.mark.long),
+    ],
     ids=lambda pair: f"{pair[0]}-{pair[1].__name__}",
 )
 def way(request):
@@ -97,5 +102,7 @@ def test_hard_inputs(way, subtests):
 def test_each_as_a_user_states_it(name, dtype):
     case = CASES[name]
     constraint = Constraint(lambda x: jnp.stack(case.con(x)), case.lower, case.upper)
-    result = jaxqn.minimize(case.fun, np.array(case.x0, dtype), bounds=jaxqn.Bounds(*case.bounds), constraints=constraint)
+    result = jaxqn.minimize(
+        case.fun, np.array(case.x0, dtype), bounds=jaxqn.Bounds(*case.bounds), constraints=constraint
+    )
     assert_right(case, result, result.x, np.finfo(dtype).eps ** 0.75)

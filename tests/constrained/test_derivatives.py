@@ -15,7 +15,11 @@ def both_modes(function, at):
     def run(at):
         out, push = jax.linearize(function, at)
         pull = jax.linear_transpose(push, at)
-        return out, jax.vmap(push, out_axes=-1)(jnp.eye(at.size, dtype=at.dtype)), jax.vmap(pull)(jnp.eye(out.size, dtype=out.dtype))[0]
+        return (
+            out,
+            jax.vmap(push, out_axes=-1)(jnp.eye(at.size, dtype=at.dtype)),
+            jax.vmap(pull)(jnp.eye(out.size, dtype=out.dtype))[0],
+        )
 
     return jax.device_get(run(at))
 
@@ -28,7 +32,12 @@ def test_in_args_closures_limits_and_bounds(method, dtype):
     def solution(theta):
         def fun(x, tilt):
             entropy = x["p"] @ jnp.log(x["p"]) - tilt * x["p"][0]
-            return entropy + q(x["twice"]) + jnp.sum((x["weak"] - 1 - theta[2] * jnp.array([1, 0], dtype)) ** 2) + q(x["cut"])
+            return (
+                entropy
+                + q(x["twice"])
+                + jnp.sum((x["weak"] - 1 - theta[2] * jnp.array([1, 0], dtype)) ** 2)
+                + q(x["cut"])
+            )
 
         constraints = {
             "p": Constraint(lambda x, _: x["p"].sum(), 1, 1),
@@ -40,7 +49,9 @@ def test_in_args_closures_limits_and_bounds(method, dtype):
         bounds = {"p": (1e-9, None), "cut": (None, jnp.stack([theta[4], 10 + 0 * theta[4]]))}
         result = jaxqn.minimize(fun, x0, theta[0], bounds=bounds, constraints=constraints, method=method)
         x, multipliers = result.x, result.multipliers
-        return jnp.hstack([x["p"][0], x["twice"], x["weak"], x["cut"], multipliers["cut"], sum(multipliers["twice"]), result.fun])
+        return jnp.hstack(
+            [x["p"][0], x["twice"], x["weak"], x["cut"], multipliers["cut"], sum(multipliers["twice"]), result.fun]
+        )
 
     theta = np.array([2, 3, 0, 1, 0.28], dtype)
     out, forward, reverse = both_modes(solution, theta)

@@ -64,7 +64,9 @@ class Model(eqx.Module):
 def test_a_model_is_watched_traced_stopped_and_resumed(method):
     def solve(model, limit, **options):
         constraints = {
-            "shape": Constraint(lambda m: {"size": m.weights @ m.weights, "each": m.weights}, {"each": -5}, {"size": limit}),
+            "shape": Constraint(
+                lambda m: {"size": m.weights @ m.weights, "each": m.weights}, {"each": -5}, {"size": limit}
+            ),
             "tie": {"type": "eq", "fun": lambda m, by: m.weights[2] - by * m.offset, "args": (2,)},
         }
         return jaxqn.minimize(
@@ -91,7 +93,10 @@ def test_a_model_is_watched_traced_stopped_and_resumed(method):
 
     warm = solve(cold.x, 0.701, state=pickle.loads(pickle.dumps(cold.state)))
     assert warm.success and warm.nit <= (4 if method == "sqp" else cold.nit // 2)
-    assert warm.fun - cold.fun == pytest.approx(0.001 * float(cold.multipliers["shape"]["size"]), rel=0.05)
+    slope = np.mean([result.multipliers["shape"]["size"] for result in (cold, warm)])
+    assert warm.fun - cold.fun == pytest.approx(0.001 * slope, rel=0.01)
+    apart = solve(start, -1.0, state=cold.state)
+    assert not apart.success and solve(start, 0.7, state=apart.state).fun == pytest.approx(float(cold.fun))
     with pytest.raises(ValueError, match="another method"):
         jaxqn.minimize(rosenbrock, np.zeros(3), state=cold.state)
 
@@ -164,7 +169,9 @@ def on_host(x):
 @pytest.mark.long
 @pytest.mark.exhaustive
 @BOTH
-@pytest.mark.parametrize(("con", "jac"), [(through_a_loop, None), (reverse_only, None), (on_host, "differences"), (d, jax.grad(q))])
+@pytest.mark.parametrize(
+    ("con", "jac"), [(through_a_loop, None), (reverse_only, None), (on_host, "differences"), (d, jax.grad(q))]
+)
 def test_other_ways_to_a_derivative(method, con, jac):
     def solve(low):
         return jaxqn.minimize(q, np.zeros(2), constraints=Constraint(con, low), jac=jac, method=method).x[0]
@@ -177,7 +184,9 @@ def test_other_ways_to_a_derivative(method, con, jac):
 @BOTH
 def test_without_jit(method):
     with jax.disable_jit():
-        result = jaxqn.minimize(q, np.ones(2), constraints=Constraint(lambda x: d(x) if x[0] < 99 else x[0], 0), method=method)
+        result = jaxqn.minimize(
+            q, np.ones(2), constraints=Constraint(lambda x: d(x) if x[0] < 99 else x[0], 0), method=method
+        )
     assert result.success and np.allclose(result.x, [0.6, 0.8])
 
 

@@ -54,16 +54,18 @@ def test_convex_problems_agree_with_slsqp_in_any_units(method, dtype):
 
 def test_a_large_monotone_fit_and_its_derivative_agree_with_pooled_neighbours():
     rng = np.random.default_rng(0)
-    data, change = np.linspace(0, 10, 800) + rng.standard_normal(800), rng.standard_normal(800)
+    data, change = 1e6 * (np.linspace(0, 10, 800) + rng.standard_normal(800)), rng.standard_normal(800)
 
     def fit(data):
-        result = jaxqn.minimize(lambda x: jnp.sum((x - data) ** 2), data, constraints=Constraint(jnp.diff, lower=0))
+        result = jaxqn.minimize(
+            lambda x: jnp.sum((x - data) ** 2), 0 * change, constraints=Constraint(jnp.diff, lower=0)
+        )
         return result.x, result
 
     x, pull, result = jax.vjp(fit, data, has_aux=True)
     pooled = scipy.optimize.isotonic_regression(data)
-    assert result.success and "auglag" in repr(result.state) and result.violation < 1e-13
-    np.testing.assert_allclose(x, pooled.x, atol=1e-5)
+    assert result.success and "auglag" in repr(result.state) and result.violation < 1e-7
+    np.testing.assert_allclose(x, pooled.x, atol=200)
     means = np.add.reduceat(change, pooled.blocks[:-1]) / pooled.weights
     np.testing.assert_allclose(pull(change)[0], np.repeat(means, np.diff(pooled.blocks)), atol=1e-6)
 

@@ -16,7 +16,9 @@ def test_the_dual_method_meets_the_optimality_conditions_from_any_start(dtype):
     whole = np.concatenate([jacobian, np.broadcast_to(np.eye(size), (count, size, size))], 1)
     lengths = np.linalg.norm(whole, axis=2)
     inside = np.einsum("bij,bj->bi", whole, rng.standard_normal((count, size)))
-    lower, upper = (inside + sign * lengths * rng.choice([0, 0.5, np.inf], inside.shape, p=[0.3, 0.4, 0.3]) for sign in (-1, 1))
+    lower, upper = (
+        inside + sign * lengths * rng.choice([0, 0.5, np.inf], inside.shape, p=[0.3, 0.4, 0.3]) for sign in (-1, 1)
+    )
     target, sides, eps = 3 * rng.standard_normal((count, size)), rng.integers(-1, 2, inside.shape), np.finfo(dtype).eps
 
     @jax.jit

@@ -38,19 +38,45 @@ def sharded_problem():
     return jax.tree.map(lambda leaf: 0 * leaf, w), w
 
 
-@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}])
-def test_limited_memory_stays_sharded(mesh, options):
-    x0, w = sharded_problem()
-    compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), **options)).lower(x0, w).compile()
+def assert_stays_sharded(compiled, result):
     for line in compiled.as_text().splitlines():
         if found := re.search(COLLECTIVE, line):
             sizes = re.findall(r"\[([\d,]+)\]", line[: found.start()])
             assert found[1] == "all-reduce" and all(np.prod([int(n) for n in size.split(",")]) <= 100 for size in sizes)
-    result = compiled(x0, w)
     assert result.success
-    assert_allclose(result.x["matrix"], 0.5 if "bounds" in options else 1, atol=1e-6)
     for leaf in jax.tree.leaves(result):
         assert leaf.size < 2048 or leaf.addressable_shards[0].data.size == leaf.size // 4
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}])
+def test_limited_memory_stays_sharded(mesh, options):
+    x0, w = sharded_problem()
+    compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), **options)).lower(x0, w).compile()
+    result = compiled(x0, w)
+    assert_stays_sharded(compiled, result)
+    assert_allclose(result.x["matrix"], 0.5 if "bounds" in options else 1, atol=1e-6)
+
+
+def test_the_augmented_lagrangian_stays_sharded(mesh):
+    x0, w = sharded_problem()
+    constraints = [
+        jaxqn.Constraint(lambda x, _: x["vector"] ** 2, upper=0.25),
+        jaxqn.Constraint(lambda x, _: x["matrix"].mean(0), 2, 2),
+    ]
+    compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), constraints=constraints)).lower(x0, w).compile()
+    result = compiled(x0, w)
+    assert_stays_sharded(compiled, result)
+    assert_allclose(result.x["vector"], 0.5, atol=1e-12)
+    assert_allclose(result.x["matrix"].mean(0), 2, atol=1e-12)
+
+
+def test_a_batch_with_constraints_in_a_shard_map(mesh):
+    def solve(top):
+        return jaxqn.minimize(shifted, np.zeros(2), 0.0, constraints=jaxqn.Constraint(lambda x, _: x[0], upper=top)).x
+
+    tops = np.linspace(0.1, 0.8, 8)
+    x = jax.jit(jax.shard_map(jax.vmap(solve), in_specs=P("d"), out_specs=P("d")))(jax.device_put(tops, P("d")))
+    assert_allclose(np.asarray(x)[:, 1], tops**2)
 
 
 def test_eager_solve_resume_and_derivative(mesh):
