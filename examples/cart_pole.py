@@ -14,8 +14,8 @@ from matplotlib import pyplot
 import jaxqn
 
 jax.config.update("jax_enable_x64", True)
-TICK, HORIZON, TICKS = 0.05, 25, 20 if QUICK else 80
-TRACK, MOST_FORCE = 0.5, 12.0
+TICK, HORIZON, TICKS = 0.05, 20, 10 if QUICK else 60
+TRACK, MOST_FORCE = 0.39, 12.0
 START = np.array([0.0, 0.3, 0.0, 0.0])  # the cart's place, the pole's angle, and their rates
 
 
@@ -62,12 +62,12 @@ log_weight, runs = np.log(1e-3), {}
 first = replan({"states": np.tile(START, (HORIZON, 1)), "forces": np.zeros(HORIZON)}, START, np.exp(log_weight))
 print(f"The first plan takes {first.nit} steps.")
 slope_of_run = jax.jit(jax.value_and_grad(run, has_aux=True))
-for _ in range(2 if QUICK else 8):
+for _ in range(2 if QUICK else 6):
     (true_cost, (states, forces, steps, solved)), slope = slope_of_run(log_weight, first)
     label = f"weight {np.exp(log_weight):.2g}, true cost {true_cost:.2f}"
     print(f"{label}: {solved.sum()} of {TICKS} plans solved, in {steps.mean():.1f} steps each")
     runs[label] = states[:, 0], states[:, 1], forces
-    log_weight -= np.clip(3 * float(slope), -1, 1)
+    log_weight -= np.clip(2 * float(slope), -1, 1)
 
 figure, axes = pyplot.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
 for label in (next(iter(runs)), next(reversed(runs))):
@@ -75,5 +75,5 @@ for label in (next(iter(runs)), next(reversed(runs))):
         ax.plot(TICK * np.arange(TICKS), curve, label=label)
         ax.set(xlabel="time, s", ylabel=name)
 axes[0].axhline(TRACK, color="grey", linestyle=":")
-axes[2].legend()
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
 save(figure, "cart_pole")

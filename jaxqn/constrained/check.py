@@ -78,7 +78,9 @@ def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
     multipliers = scale * found.multipliers[:count]
 
     carry = carry.with_model(multipliers=multipliers, sides=found.sides).with_progress(noise=jnp.zeros_like(scale))
-    carry = carry._replace(proposal=carry.proposal._replace(weights=abs(multipliers)))
+    # At a cusp no multiplier exists, and only the old weight keeps x from leaving.
+    weights = jnp.where(multipliers == 0, carry.proposal.weights, abs(multipliers))
+    carry = carry._replace(proposal=carry.proposal._replace(weights=weights))
     multipliers += task.pulls
     point, zero = _lagrangian(setting, ~carry.restoration.active, multipliers, carry.here), jnp.zeros_like(scale)
     site = Site(

@@ -71,7 +71,8 @@ def _noise(setting: Setting, carry: Carry, trial: Evaluation) -> Array:
     (before, start), (after, end) = both(carry.here), both(trial)
     miss = abs(after - before - 0.5 * (start + end))
     # More than this is a kink or a wrong derivative.
-    most_in_f = 5e-3 * abs(before[0]) + eps**0.5 * jnp.minimum(carry.progress.decrease, 1)
+    decrease = carry.progress.decrease
+    most_in_f = 5e-3 * abs(before[0]) + eps**0.5 * jnp.minimum(decrease, 1) + 10 * eps * decrease
     most = jnp.concatenate([most_in_f[None], eps**0.5 * matmul(abs(carry.jacobian), sizes)])
     return jnp.where((max_norm(step / sizes) <= 1e-2) & (miss > abs(end - start)) & (miss <= most), miss, 0)
 

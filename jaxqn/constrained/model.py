@@ -11,7 +11,10 @@ _DAMPING = 0.2  # Powell's
 
 
 def first_sizes(setting: Setting, at: Evaluation, known: Array) -> Array:
-    """A variable whose `known` size is 0 gets the change that alters f and the constraints by their own scale."""
+    """A variable whose `known` size is 0 gets the change that alters f and the constraints by their own scale.
+
+    One that is far smaller than that change, as just inside a bound, gets a part of it.
+    """
     if setting.units is not None:
         return jnp.maximum(known, setting.units)
     slopes = abs(jnp.concatenate([at.point.grad[None], at.jacobian]))
@@ -23,7 +26,7 @@ def first_sizes(setting: Setting, at: Evaluation, known: Array) -> Array:
         # A row that has no scale of its own still ties the sizes of its variables to each other.
         typical = _median((slopes * sizes[None]).T)
         guess = _median(jnp.concatenate([jnp.where(scales > 0, scales, typical)[:, None] / slopes, widths[None]]))
-        return jnp.where(known > 0, known, guess)
+        return jnp.where(known > 0, jnp.clip(0.03 * guess, known, 1e6 * known), guess)
 
     sizes = lax.fori_loop(0, 3, refined, known)
     return jnp.where(sizes > 0, sizes, 1)

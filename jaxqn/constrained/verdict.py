@@ -67,7 +67,8 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
     gives_up |= (carry.restoration.count > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
     over = (ends | gives_up) & ~restored
 
-    is_near = (max_norm(carry.core.direction / carry.model.sizes) < _NEAR) & (trust.age > 2)
+    last, coming = (max_norm(step / carry.model.sizes) for step in (taken.step, carry.core.direction))
+    is_near = (coming < _NEAR) & (last >= _NEAR) & (trust.age > 2)
     leg = 20 + jnp.sum(setting.box.lower < setting.box.upper, dtype=jnp.int32)  # it outweighs the products of a check
     due = outlook.stuck | restored | (~trusted & (outlook.exhausted | is_near)) | (trust.age >= leg)
     due |= carry.proposal.inconsistent & ~feasible & (trust.probes == 0)
