@@ -85,7 +85,7 @@ class Carry(NamedTuple):
     jacobian: Array
     best_values: Array  # at the core's best point, which is the lowest feasible one
     noise: Array  # in the constraints, as measured
-    widest: Array  # the largest span that each has had
+    first_spans: Array  # the first scale that each has had
     proposal: Proposal
     restoration: Restoration
     trust: Trust
@@ -157,17 +157,29 @@ def grain(setting: Setting, carry: Carry) -> Array:
     return setting.eps * (abs(carry.core.point.x) + setting.eps**0.5 * carry.model.sizes)
 
 
+def _vanished(setting: Setting, carry: Carry) -> Array:
+    """A violation like x², which no step makes exactly 0."""
+    return jnp.minimum(100 * setting.eps**2 * carry.first_spans, setting.eps**1.5)
+
+
 def rounding(setting: Setting, carry: Carry) -> Array:
-    """Of each constraint."""
-    through_x = matmul(abs(carry.jacobian), 4 * grain(setting, carry) + carry.proposal.blur)
-    vanished = jnp.minimum(
-        100 * setting.eps**2 * carry.widest, setting.eps**1.5
-    )  # as x² does, which no step makes exactly 0
-    return 4 * setting.eps * abs(carry.values) + through_x + vanished + 2 * carry.noise
+    """Of each constraint: that of its terms, and what steps leave in variables that have come to zero."""
+    eps, slopes = setting.eps, abs(carry.jacobian)
+    terms = abs(carry.values) + matmul(slopes, abs(carry.core.point.x))
+    left = jnp.minimum(
+        matmul(slopes, 4 * eps**1.5 * carry.model.sizes + carry.proposal.blur), eps**0.75 * carry.first_spans
+    )
+    return 4 * eps * terms + left + _vanished(setting, carry) + 2 * carry.noise
 
 
 def unmet(setting: Setting, carry: Carry) -> Array:
     return ~(abs(excess(setting.allowed, carry.values)) <= jnp.maximum(setting.ctol, rounding(setting, carry)))
+
+
+def charged(setting: Setting, carry: Carry, task: Task, values: Array) -> Array:
+    """The violations that the merit counts. A constraint with no multiplier may keep a large old weight."""
+    free = jnp.where(carry.model.multipliers == 0, 2 * rounding(setting, carry), _vanished(setting, carry))
+    return jnp.maximum(abs(excess(task.allowed, values)) - free, 0)
 
 
 def spans(setting: Setting, carry: Carry) -> Array:
@@ -185,7 +197,8 @@ def level(setting: Setting, carry: Carry) -> Array:
     stated = 0 if setting.limits.noise is None else setting.limits.noise
     # An f that goes to zero would fall for ever. The cap keeps a far start from excusing anything.
     of_f = 2 * progress.noise + stated + eps**1.5 * jnp.minimum(progress.decrease, 1)
-    of_constraints = dot(carry.proposal.weights + abs(task.pulls), rounding(setting, carry))
+    weights = jnp.where(carry.model.multipliers == 0, 0, carry.proposal.weights)
+    of_constraints = dot(weights + abs(task.pulls), rounding(setting, carry))
     # Nearly dependent rows have huge multipliers, which must not excuse everything.
     scale = abs(task.value) + dot(abs(task.grad), carry.model.sizes)
     of_constraints = jnp.minimum(of_constraints, eps**0.5 * jnp.where(scale > 0, scale, 1))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import matmul, select, set_row
+from jaxqn.arrays.vectors import matmul, max_norm, select, set_row
 from jaxqn.check.products import Product, Tally, multiply
 from jaxqn.check.site import Oracle, Site, signs
 from jaxqn.constrained import quadratic_program, restoration
@@ -66,6 +66,9 @@ def _lagrangian(setting: Setting, with_f: Array, multipliers: Array, at: Evaluat
 
 def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
     due, carry = loop.is_due(carry), restoration.switched(setting, carry)
+    # If all of x has left a far start behind, the sizes follow.
+    share = max_norm(carry.core.point.x / carry.model.sizes)
+    carry = carry.with_model(sizes=carry.model.sizes * jnp.where(share > 0, jnp.clip(10 * share, 1e-4, 1), 1))
     task, sizes, count = Task.at(setting, carry.restoration, carry.here), carry.model.sizes, len(carry.values)
     # The gradient, projected on the cone that the rows of the last subproblem leave.
     (lower, upper), sides, scale = room(setting, carry, task), carry.model.sides, steepness(sizes, task.grad)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, norm
 from jaxqn.check.site import Oracle
-from jaxqn.constrained.carry import Carry, Evaluation, Setting, Task, excess, level, spans
+from jaxqn.constrained.carry import Carry, Evaluation, Setting, Task, charged, excess, level, spans
 
 _ARMIJO = 1e-4
 _MOST_TRIALS, _MOST_ON_PROBE = 40, 6
@@ -46,8 +46,8 @@ def _trial(setting: Setting, carry: Carry, length: Array) -> Array:
     return setting.box.move(carry.core.point.x, length * carry.core.direction)
 
 
-def _merit(task: Task, weights: Array, values: Array) -> Array:
-    return task.value + dot(weights, abs(excess(task.allowed, values)))
+def _merit(setting: Setting, carry: Carry, task: Task, values: Array) -> Array:
+    return task.value + dot(carry.proposal.weights, charged(setting, carry, task, values))
 
 
 def _corrected(setting: Setting, carry: Carry, trial: Evaluation, task: Task) -> Array:
@@ -55,7 +55,7 @@ def _corrected(setting: Setting, carry: Carry, trial: Evaluation, task: Task) ->
     x, step, sizes = trial.point.x, trial.point.x - carry.core.point.x, carry.model.sizes
     u = matmul(carry.values + matmul(carry.jacobian, step) - trial.values, carry.proposal.corrector)
     shift = setting.box.clip(x + matmul(u, carry.model.factor)) - x
-    merit = _merit(task, carry.proposal.weights, trial.values + matmul(trial.jacobian, shift))
+    merit = _merit(setting, carry, task, trial.values + matmul(trial.jacobian, shift))
     is_short = norm(shift / sizes) <= _SHORT * norm(step / sizes)
     return jnp.where(is_short, merit + dot(task.grad, shift) + 0.5 * dot(u, u), jnp.inf)
 
@@ -84,8 +84,8 @@ def _take_in(setting: Setting, carry: Carry, now: Outcome, trial: Evaluation) ->
     noise = jnp.maximum(now.noise, jnp.where(finite & ~carry.opening, _noise(setting, carry, trial), 0))
     least = level(setting, carry._replace(noise=noise[1:]).with_progress(noise=noise[0]))
 
-    merit = jnp.fmin(_merit(task, proposal.weights, trial.values), _corrected(setting, carry, trial, task))
-    change = jnp.where(finite, merit - _merit(before, proposal.weights, carry.values), jnp.inf)
+    merit = jnp.fmin(_merit(setting, carry, task, trial.values), _corrected(setting, carry, trial, task))
+    change = jnp.where(finite, merit - _merit(setting, carry, before, carry.values), jnp.inf)
     # A constraint that has no weight yet must not be left far behind.
     growth = abs(excess(before.allowed, trial.values)) - abs(excess(before.allowed, carry.values))
     strays = (growth > 2 * spans(setting, carry)).any()

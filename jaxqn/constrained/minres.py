@@ -45,7 +45,7 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def solve(multiply: Operator, b: Vector, scale: Vector, tol: float, maxiter: int) -> tuple[Vector, Array]:
+def solve(multiply: Operator, b: Vector, scale: Vector, tol: Array | float, maxiter: int) -> tuple[Vector, Array]:
     """MINRES (Paige & Saunders 1975) on D·A·D. Also returns the true residual there, beside that of 0."""
     size = max_norm(scale * b)
     goal = scale * b * quotient(jnp.ones_like(size), size)

@@ -70,16 +70,15 @@ def project(
         held = blockwise(lambda side: side != 0, sides)
         wanted = where(held, blockwise(lambda s, low, high: jnp.where(s < 0, low, high), sides, *allowed) - values, 0)
         scale = where(blockwise(lambda side: side != 0, box.binding(now.x, 0 * sizes)), 0, sizes)
-        rows = blockwise(
-            lambda held, size: jnp.where(held & (size > 0), 1 / size, 0), held, minres.row_sizes(push, scale)
-        )
-        weights, _ = minres.solve(
-            lambda w: push(scale * (scale * pull(w))),
-            where(worst > 1, wanted, 0),
-            rows,
-            1e-4,
-            200 + 4 * vectors.size(values),
-        )
+        spans = minres.row_sizes(push, scale)
+        rows = blockwise(lambda held, span: jnp.where(held & (span > 0), 1 / span, 0), held, spans)
+
+        def gram(weights: Vector) -> Vector:
+            """Dependent rows contradict each other by their rounding, which the ridge absorbs."""
+            return push(scale * (scale * pull(weights))) + where(held, 10 * eps * weights * spans * spans, 0)
+
+        accuracy = jnp.clip(0.1 / worst, 1e-4, 0.1)
+        weights, _ = minres.solve(gram, where(worst > 1, wanted, 0), rows, accuracy, 200 + 4 * vectors.size(values))
         step = box.move(now.x, scale * (scale * pull(weights))) - now.x
         # What a tiny step leaves unexplained is rounding that the sizes do not show, as of a sum that cancels.
         is_tiny = ~largest(blockwise(lambda s, size: abs(s) > eps**0.75 * size, step, sizes))

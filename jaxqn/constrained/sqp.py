@@ -1,5 +1,7 @@
 """Sequential quadratic programming (Han 1977; Powell 1978) on the factor Z: search, update, subproblem, test."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,7 +52,7 @@ def start(setting: Setting, blank: Point, earlier: Core | None = None, trace_len
         jacobian=jacobian,
         best_values=rows,
         noise=rows,
-        widest=rows,
+        first_spans=rows,
         proposal=Proposal(zeros, jacobian, zeros, rows, zero, zero, zero, no),
         restoration=restoration.idle(rows),
         trust=Trust(no, sides != 0, zeros, zeros, count, count, count, zero + jnp.inf, count),
@@ -112,11 +114,8 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
         learns, model.updated(old.model.factor, u, after - before, progress.steps == 0), old.model.factor
     )
 
-    def afresh(blank: tuple[Array, Array]) -> tuple[Array, Array]:
-        sizes = model.first_sizes(setting, here, blank[1])
-        return jnp.diag(sizes) * lax.rsqrt(model.steepness(sizes, after)), sizes
-
-    factor, sizes = only_when(~(old.model.sizes > 0).all(), afresh, (factor, sizes))
+    sizes = only_when(old.opening, functools.partial(model.first_sizes, setting, here), sizes)
+    factor = jnp.where((old.model.sizes > 0).all(), factor, jnp.diag(sizes) * lax.rsqrt(model.steepness(sizes, after)))
 
     noise, change = jnp.where(visible, 0, outcome.noise), here.point.value - old.core.point.value
     trust = trust._replace(
@@ -127,7 +126,7 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
     )
     carry = carry._replace(noise=noise[1:], trust=trust).with_model(factor=factor, sizes=sizes)
     scales = spans(setting, carry)
-    carry = carry._replace(widest=jnp.maximum(old.widest, jnp.where(scales < jnp.inf, scales, 0)))
+    carry = carry._replace(first_spans=jnp.where((old.first_spans == 0) & (scales < jnp.inf), scales, old.first_spans))
     was, is_now = (max_norm(excess(setting.allowed, one.values) / scales) for one in (old, carry))
     nearer = moved & unmet(setting, old).any() & (is_now < 0.5 * was)
     carry = carry.with_progress(

@@ -7,7 +7,7 @@ from jaxqn.arrays.vectors import dot, matmul, max_norm, norm
 from jaxqn.check.site import signs
 from jaxqn.constrained import quadratic_program
 from jaxqn.constrained.basis import Normals
-from jaxqn.constrained.carry import Carry, Proposal, Setting, Task, excess, grain, level, rounding, spans
+from jaxqn.constrained.carry import Carry, Proposal, Setting, Task, charged, grain, level, rounding, spans
 
 _FARTHEST = 3  # times its own size that a first trial changes a variable
 
@@ -35,8 +35,11 @@ def proposed(setting: Setting, carry: Carry) -> Carry:
     step = jnp.clip(matmul(u, model.factor), low, high)
     step = jnp.where(on_bound == 0, step, jnp.where(on_bound < 0, low, high))
     multipliers = jnp.where(probes, model.multipliers, found.multipliers[:count])
-    weights = jnp.maximum(1.1 * abs(multipliers), 0.5 * (carry.proposal.weights + abs(multipliers)))
-    now, left = (abs(excess(task.allowed, carry.values + change)) for change in (0, matmul(carry.jacobian, step)))
+    # Powell's weights lag behind multipliers that fall, but not so far that their rounding hides f.
+    sizes = abs(multipliers)
+    weights = jnp.clip(0.5 * (carry.proposal.weights + sizes), 1.1 * sizes, jnp.where(sizes > 0, 30 * sizes, jnp.inf))
+    carry = carry.with_model(multipliers=multipliers, sides=jnp.where(probes, model.sides, found.sides))
+    now, left = (charged(setting, carry, task, carry.values + change) for change in (0, matmul(carry.jacobian, step)))
     tolerance, scales = jnp.maximum(setting.ctol, rounding(setting, carry)), spans(setting, carry)
     unmet = jnp.maximum(left - tolerance - 100 * setting.eps * matmul(abs(carry.jacobian), abs(step)), 0)
     slots = found.basis.by_row(jnp.arange(len(u), dtype=jnp.int32), lower)[:count]
@@ -52,7 +55,6 @@ def proposed(setting: Setting, carry: Carry) -> Carry:
         length=jnp.ones_like(carry.proposal.length),
         inconsistent=norm(unmet / scales) > 0.5 * norm(now / scales) + setting.eps**0.5,
     )
-    carry = carry.with_model(multipliers=multipliers, sides=jnp.where(probes, model.sides, found.sides))
     carry = carry._replace(core=carry.core._replace(direction=step), proposal=proposal)
 
     least = level(setting, carry)

@@ -81,7 +81,7 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
         *((holds & feasible & ~restoring, name) for holds, name in _tolerance_cases(setting, carry, taken, grad_norm)),
         (ends & ~restoring, Status.CONVERGED if setting.limits.is_default else Status.PRECISION_LIMIT),
         (over & taken.blocked, Status.NON_FINITE),
-        (over & restoring & (task.value > 1e3 * level(setting, carry)), Status.INFEASIBLE),
+        (over & restoring & (task.value > 30 * level(setting, carry)), Status.INFEASIBLE),
         (over, Status.STALLED),
         *stopping.budget_cases(setting.limits, progress),
     )
