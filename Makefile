@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 CORE := tests/test_hard_inputs.py tests/check/test_cases.py tests/results/test_checkpoints.py tests/drivers \
-	tests/problem/test_program.py tests/problem/test_weights.py
+	tests/problem/test_program.py tests/problem/test_weights.py tests/constrained/test_cases.py
 
 .PHONY: demo test test-core test-long test-all lint
 

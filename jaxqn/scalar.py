@@ -10,7 +10,7 @@ from jaxqn.arrays.vectors import select
 from jaxqn.checks import as_tuple, check_choice
 from jaxqn.curvature.method import Method
 from jaxqn.debugging import own_work
-from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
+from jaxqn.derivatives.implicit import AtMinimum, Found, Implicit
 from jaxqn.iteration.limits import Limits, read_limits
 from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.problem.layout import describe
@@ -115,8 +115,8 @@ def _solve(
     blank = objective.blank(x0)
     start = _Carry(blank, blank, x0, jnp.int32(0), jnp.int32(Status.RUNNING))
     end = lax.while_loop(lambda carry: carry.status == int(Status.RUNNING), iterate, start)
-    found = Found(end.best, (), Initial(), end.status != int(Status.NON_FINITE), None)
-    point = Sensitivity(objective, Method(), Implicit(solver="direct")).attach(found, params, None)
+    found = Found(end.best, ((), Initial()), end.status != int(Status.NON_FINITE), None)
+    point = AtMinimum(objective, Implicit(solver="direct"), Method()).attach(found, params, None)
     (x,), (slope,) = objective.layout.unpack(point.x), objective.layout.unpack(point.grad)
     return ScalarResult(
         x, point.value, slope, is_success(end.status), end.status, jnp.maximum(end.nfev - 2, 0), end.nfev

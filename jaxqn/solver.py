@@ -162,8 +162,8 @@ def prepare(
         resumes = functools.partial(stores_like, state)
         method = choice.choose(solver.method, solver.line_search, layout.size, constraints.rows.size, resumes)
     else:
-        method = fit.choose(objective) if fit and isinstance(objective, Residuals) else None
-        method = method or _choose(solver, layout.size, state)
+        of_fit = fit.choose(objective) if fit and isinstance(objective, Residuals) else None
+        method = of_fit or _choose(solver, layout.size, state)
         method = with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
     layout = layout.flattened() if method.is_dense else layout
     plan, inputs = _plan(

@@ -62,7 +62,7 @@ class Restoration(NamedTuple):
     scales: Array
     goal: Array
     shift: Array  # of limits that can be met only within the tolerance
-    count: Array
+    times: Array
 
 
 class Trust(NamedTuple):
@@ -110,6 +110,10 @@ class Carry(NamedTuple):
     @property
     def descending(self) -> Array:
         return self.running & ~self.progress.spent
+
+    @property
+    def is_due(self) -> Array:
+        return self.running & self.progress.spent
 
     @property
     def opening(self) -> Array:

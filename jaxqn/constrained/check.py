@@ -20,7 +20,6 @@ from jaxqn.constrained.carry import Carry, Evaluation, Setting, Task, Trust, lev
 from jaxqn.constrained.model import steepness
 from jaxqn.constrained.subproblem import room
 from jaxqn.constrained.true_factor import Frame, Operator, true_factor
-from jaxqn.iteration import loop
 from jaxqn.iteration.carry import Context
 from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.problem.objective import Point
@@ -65,7 +64,7 @@ def _lagrangian(setting: Setting, with_f: Array, multipliers: Array, at: Evaluat
 
 
 def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
-    due, carry = loop.is_due(carry), restoration.switched(setting, carry)
+    due, carry = carry.is_due, restoration.switched(setting, carry)
     # If all of x has left a far start behind, the sizes follow.
     share = max_norm(carry.core.point.x / carry.model.sizes)
     carry = carry.with_model(sizes=carry.model.sizes * jnp.where(share > 0, jnp.clip(10 * share, 1e-4, 1), 1))

@@ -51,7 +51,7 @@ def updated(factor: Array, u: Array, y: Array, first: Array) -> Array:
     """BFGS with Powell's damping, for a step u·Z. In these coordinates the model's Hessian is the identity."""
     w, length = matmul(factor, y), dot(u, u)
     # The first step sets the scale. Later ones may only lengthen, which BFGS alone does slowly.
-    low, high = (jnp.where(first, *jnp.array(ends, u.dtype)) for ends in ((1e-4, 1), (1e4, 4)))
+    low, high = jnp.where(first, 1e-4, jnp.ones_like(length)), jnp.where(first, 1e4, jnp.full_like(length, 4))
     scale = jnp.sqrt(jnp.where(dot(w, u) > 0, jnp.clip(length / dot(w, u), low, high), 1))
     u, w, length = u / scale, scale * w, length / scale**2
     w += (u - w) * jnp.where(dot(w, u) < _DAMPING * length, (_DAMPING * length - dot(w, u)) / (length - dot(w, u)), 0)

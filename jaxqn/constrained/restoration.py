@@ -29,8 +29,8 @@ def switched(setting: Setting, carry: Carry) -> Carry:
     old, trust, infeasible = carry.restoration, carry.trust, unmet(setting, carry).any()
     stuck = carry.progress.idle_steps > 0
     begins = ~old.active & infeasible & (carry.proposal.inconsistent | (stuck & (trust.age <= _YOUNG)))
-    scales = jnp.where(old.count == 0, spans(setting, carry), old.scales)
-    new = old._replace(active=jnp.array(True), scales=jnp.where(scales < jnp.inf, scales, 1), count=old.count + 1)
+    scales = jnp.where(old.times == 0, spans(setting, carry), old.scales)
+    new = old._replace(active=jnp.array(True), scales=jnp.where(scales < jnp.inf, scales, 1), times=old.times + 1)
     new = new._replace(goal=_GAIN * jnp.minimum(Task.at(setting, new, carry.here).value, old.goal))
     ends = is_over(setting, carry)
     shift = jnp.where(infeasible | ~ends, old.shift, excess(setting.allowed, carry.values))

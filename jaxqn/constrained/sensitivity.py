@@ -57,8 +57,8 @@ class _Lagrangian:
 
 
 @dataclass(frozen=True)
-class _Sensitivity(Sensitivity):
-    """The `curvature` that it is given is the `Optimum`."""
+class _AtSaddle(Sensitivity):
+    """The `hints` are the `Optimum`."""
 
     def _solve(self, found: Found, x: Vector, params: Any, held: Vector, b: Vector) -> Vector:
         lagrangian, options = self.objective, self.options
@@ -77,7 +77,7 @@ class _Sensitivity(Sensitivity):
         def directly(multiply: Operator, b: Vector) -> Vector:
             layout, rows = functions.layout, functions.constraints.rows
             flat, flat_rows = layout.flattened(), rows.flattened()
-            tangent = Tangent.of(functions, own, variables, found.curvature)
+            tangent = Tangent.of(functions, own, variables, found.hints)
             measured = tangent.conjugated(functions, own, variables, multipliers, options.ridge)
             factor = matmul(measured.rows, tangent.along)
 
@@ -97,7 +97,7 @@ class _Sensitivity(Sensitivity):
             return or_nan(measured.regular, lax.fori_loop(0, 2, refined, where(held, b, 0)), b)
 
         def by_minres(multiply: Operator, b: Vector) -> Vector:
-            scale = minres.equilibrated(multiply, _joined(found.curvature.sizes, vectors.full_like(multipliers, 1)))
+            scale = minres.equilibrated(multiply, _joined(found.hints.sizes, vectors.full_like(multipliers, 1)))
             tol = options.tol or (1e-10 if functions.eps < 1e-10 else 1e-6)
             z, residual = minres.solve(multiply, b, scale, tol, options.maxiter or max(20 * vectors.size(b), 200))
             return or_nan(residual <= 10 * max(tol, functions.eps**0.5), z, b)
@@ -115,10 +115,8 @@ def attach(
     lagrangian = _Lagrangian(functions, (jax.tree.structure(point.x), jax.tree.structure(multipliers)))
     z, nothing = _joined(point.x, multipliers), vectors.full_like(multipliers, 0)
     sides = _joined(optimum.on_bounds, blockwise(lambda side: jnp.where(side == 0, _IDLE, 0 * side), optimum.on_limits))
-    found = Found(
-        Point(z, point.value, vectors.full_like(z, 0), [point.aux, point.grad]), optimum, None, meaningful, sides
-    )
+    found = Found(Point(z, point.value, vectors.full_like(z, 0), [point.aux, point.grad]), optimum, meaningful, sides)
     box = box and Box(*(_joined(end, nothing) for end in box))
-    solution = _Sensitivity(lagrangian, None, options).attach(found, (params, optimum.on_limits), box)
+    solution = _AtSaddle(lagrangian, options).attach(found, (params, optimum.on_limits), box)
     (x, multipliers), (aux, grad) = lagrangian.parts(solution.x), solution.aux
     return Point(x, solution.value, grad, aux), multipliers

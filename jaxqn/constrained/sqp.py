@@ -85,6 +85,7 @@ def _take_in(setting: Setting, old: Carry, outcome: Outcome) -> Carry:
     point = carry.core.point
     sound = all_finite((point.value, setting.box.tamed(point.x, point.grad), carry.values, carry.jacobian))
     carry = carry.with_progress(status=jnp.where(sound, carry.progress.status, jnp.int32(Status.NON_FINITE)))
+    assert carry.core.best is not None
     is_best = sound & ~unmet(setting, carry).any() & ~(carry.core.point.value > carry.core.best.value)
     best, values = select(is_best, carry.here[:2], (carry.core.best, carry.best_values))
     carry = carry._replace(core=carry.core._replace(best=best), best_values=values)

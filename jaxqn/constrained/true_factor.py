@@ -7,6 +7,7 @@ and get a positive curvature, which leaves Newton's step as it is.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -62,7 +63,7 @@ def true_factor(
             again = site.due & is_exact & (factor.rounds > 0)
             # The swap keeps the work inside.
             products = only_when(again, lambda pair: (over_rows(exact, pair[1]), pair[0]), (products, rows))[0]
-            products, count = jnp.where(site.free[None], products, 0), count + jnp.int32(again) * len(rows)
+            products, count = jax.vmap(site.on_free)(products), count + jnp.int32(again) * len(rows)
         return conjugate.refined(
             factor, matmul(products + of_violation(rows), along.T), site.eps, 300 * site.eps
         ), count

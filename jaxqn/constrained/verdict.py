@@ -64,7 +64,7 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
     trusted = trust.measured & ~((trust.held & (carry.model.sides == 0)).any() & (trust.fruitless < 2))
     ends = trusted & outlook.is_last
     gives_up = outlook.stuck & ((trust.fruitless >= _MOST_FRUITLESS) | (trusted & (feasible | restoring)))
-    gives_up |= (carry.restoration.count > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
+    gives_up |= (carry.restoration.times > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
     over = (ends | gives_up) & ~restored
 
     last, coming = (max_norm(step / carry.model.sizes) for step in (taken.step, carry.core.direction))

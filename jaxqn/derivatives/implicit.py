@@ -21,13 +21,12 @@ from jaxqn.arrays.vectors import PyTree, Vector, blockwise, where
 from jaxqn.check.face import DENSE_UP_TO, WHOLE, Face, are_few, may_gather
 from jaxqn.checks import check_choice, check_integer, check_range
 from jaxqn.curvature.gauss_newton import GaussNewton
-from jaxqn.curvature.method import Curvature, Method, Model
+from jaxqn.curvature.method import Method, Model
 from jaxqn.derivatives import linear
 from jaxqn.derivatives.factor import Operator
 from jaxqn.iteration.box_step import Box
 from jaxqn.problem.layout import describe
-from jaxqn.problem.objective import Objective, Point
-from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.objective import Point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,19 +61,19 @@ class Found(NamedTuple):
     """What the solver found. Nothing is differentiated through it."""
 
     point: Point
-    curvature: Curvature
-    initial: Initial
+    hints: PyTree  # for the linear solve
     meaningful: Array  # false where no minimum is near, as after a non-finite start
     sides: Vector | None  # as from `Box.binding`; 0 for the free variables
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    objective: Objective
-    method: Method
+    """The derivative of a stationary point."""
+
+    objective: Any  # it gives a `Point` for x and the params, and names the mode of its `gradient`
     options: Implicit
 
-    def attach(self, found: Found, params: list[Array], box: Box | None) -> Point:
+    def attach(self, found: Found, params: PyTree, box: Box | None) -> Point:
         """Returns `found.point`, as a function of the params and the box."""
         return _solution(self, found, params, box)
 
@@ -97,43 +96,12 @@ class Sensitivity:
 
         return lambda tangent: jax.tree.map(functools.partial(contract, flat.pack(jax.tree.leaves(tangent))), columns)
 
-    def _solve(self, found: Found, x: Vector, params: list[Array], held: Vector, b: Vector) -> Vector:
+    def _solve(self, found: Found, x: Vector, params: PyTree, held: Vector, b: Vector) -> Vector:
         """Solves with the block of the Hessian that belongs to the free variables."""
-        objective, options, layout = self.objective, self.options, self.objective.layout
-
-        def on_free(operator: Operator) -> Operator:
-            return lambda v: where(held, v, operator(where(held, 0, v)))
-
-        def hessian_at(near: Vector) -> Operator:
-            hessian = objective.hessian(where(held, x, near), params)
-            return on_free(lambda v: hessian(v) + options.ridge * v)
-
-        def directly(face: Face, multiply: Operator, b: Vector) -> Vector:
-            return linear.solve_directly(multiply, b, hessian_at, x, layout, face, objective.eps)
-
-        def by_cg(multiply: Operator, b: Vector) -> Vector:
-            def precondition(v: Vector) -> Vector:
-                model = Model(self.method, found.initial)
-                return model.apply(found.curvature, v) if options.precondition and model.is_definite else v
-
-            tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
-            maxiter = options.maxiter or min(max(10 * layout.size, 200), 10_000)
-            return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps)
-
-        def solve(multiply: Operator, b: Vector) -> Vector:
-            # Conjugate gradients would square the condition number of a fit's Jacobian.
-            is_small = layout.size <= DENSE_UP_TO or isinstance(self.method, GaussNewton)
-            if options.solver == "direct" or (options.solver == "auto" and is_small):
-                return directly(WHOLE, multiply, b)
-            if options.solver == "cg" or found.sides is None or not may_gather(x):
-                return by_cg(multiply, b)
-            face, fits = Face.of(where(held, 0, vectors.full_like(x, 1)), layout), are_few(blockwise(jnp.invert, held))
-            return branch(fits, lambda: directly(face, multiply, b), lambda: by_cg(multiply, where(fits, 0, b)))
-
-        return lax.custom_linear_solve(hessian_at(x), b, solve, symmetric=True)
+        raise NotImplementedError
 
     def tangent(
-        self, found: Found, point: Point, params: list[Array], params_dot: list[Any], box: Box | None, box_dot: Any
+        self, found: Found, point: Point, params: PyTree, params_dot: PyTree, box: Box | None, box_dot: Any
     ) -> Point:
         # What goes wrong with a member of a batch that has no solution must not flow back into what all share.
         moving = Moving.of(params, params_dot)
@@ -169,8 +137,50 @@ class Sensitivity:
         return Point(*(linear.undefined_unless(found.meaningful, part, cause) for part in point_dot))
 
 
+@dataclass(frozen=True)
+class AtMinimum(Sensitivity):
+    """The Hessian is positive definite. The `hints` are the method's curvature and its `Initial`."""
+
+    method: Method
+
+    def _solve(self, found: Found, x: Vector, params: PyTree, held: Vector, b: Vector) -> Vector:
+        curvature, initial = found.hints
+        objective, options, layout = self.objective, self.options, self.objective.layout
+
+        def on_free(operator: Operator) -> Operator:
+            return lambda v: where(held, v, operator(where(held, 0, v)))
+
+        def hessian_at(near: Vector) -> Operator:
+            hessian = objective.hessian(where(held, x, near), params)
+            return on_free(lambda v: hessian(v) + options.ridge * v)
+
+        def directly(face: Face, multiply: Operator, b: Vector) -> Vector:
+            return linear.solve_directly(multiply, b, hessian_at, x, layout, face, objective.eps)
+
+        def by_cg(multiply: Operator, b: Vector) -> Vector:
+            def precondition(v: Vector) -> Vector:
+                model = Model(self.method, initial)
+                return model.apply(curvature, v) if options.precondition and model.is_definite else v
+
+            tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
+            maxiter = options.maxiter or min(max(10 * layout.size, 200), 10_000)
+            return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps)
+
+        def solve(multiply: Operator, b: Vector) -> Vector:
+            # Conjugate gradients would square the condition number of a fit's Jacobian.
+            is_small = layout.size <= DENSE_UP_TO or isinstance(self.method, GaussNewton)
+            if options.solver == "direct" or (options.solver == "auto" and is_small):
+                return directly(WHOLE, multiply, b)
+            if options.solver == "cg" or found.sides is None or not may_gather(x):
+                return by_cg(multiply, b)
+            face, fits = Face.of(where(held, 0, vectors.full_like(x, 1)), layout), are_few(blockwise(jnp.invert, held))
+            return branch(fits, lambda: directly(face, multiply, b), lambda: by_cg(multiply, where(fits, 0, b)))
+
+        return lax.custom_linear_solve(hessian_at(x), b, solve, symmetric=True)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(sensitivity: Sensitivity, found: Found, params: list[Array], box: Box | None) -> Point:
+def _solution(sensitivity: Sensitivity, found: Found, params: PyTree, box: Box | None) -> Point:
     return found.point
 
 

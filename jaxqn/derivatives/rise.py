@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import dot, matmul
+from jaxqn.arrays.vectors import PyTree, dot, matmul
 from jaxqn.derivatives.factor import Conjugated
 from jaxqn.iteration.box_step import Box
-from jaxqn.problem.objective import Objective
+from jaxqn.problem.objective import Evaluates
 
 _LEAST_SHARE = 0.1  # of the quadratic's rise. A likelihood may be skewed, but this far only if it levels out.
 _RETREATS = 2  # from a point where f is not finite, each to a quarter of the distance
@@ -28,9 +28,9 @@ class _Probe(NamedTuple):
 
 
 def rises(
-    objective: Objective,
+    objective: Evaluates,
     x: Array,
-    params: list[Array],
+    params: PyTree,
     free: Array,
     box: Box | None,
     measured: Conjugated,

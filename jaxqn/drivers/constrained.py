@@ -24,7 +24,6 @@ from jaxqn.curvature.constrained import Penalized, StoresFactored, StoresPenaliz
 from jaxqn.curvature.method import Method
 from jaxqn.derivatives.errors import Root
 from jaxqn.drivers.plan import Answer, Inputs, Met, Plan, is_short_of
-from jaxqn.iteration import loop
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
 from jaxqn.iteration.status import Status, is_lost, is_success
@@ -120,7 +119,7 @@ class SQPPlan(ConstrainedPlan):
             return vary_like(check.checked(oracle, hessian, int(has_hessian), setting, carry), inputs.variables)
 
         def one_leg(carry: Carry) -> Carry:
-            return steps(only_when(loop.is_due(carry), checked, carry))
+            return steps(only_when(carry.is_due, checked, carry))
 
         return oracle.repeat(lambda carry: carry.running & (wanted is None or wanted(carry)), one_leg, carry)
 
@@ -139,7 +138,7 @@ class AugmentedPlan(ConstrainedPlan):
         """The solve for fixed multipliers. The caller's tolerances are for the outer iteration."""
         terms, limits = Terms(self._params(inputs), multipliers, penalties), inputs.limits
         inputs = inputs._replace(params=terms, limits=limits._replace(gtol=None, ftol=None, xtol=None))
-        return Plan(Augmented(self.functions), self.descent, self.implicit), inputs
+        return Plan(Augmented(self.functions), self.descent, self.implicit), inputs  # type: ignore[arg-type]
 
     def start(self, inputs: Inputs) -> Any:
         allowed = self._params(inputs).allowed

@@ -41,7 +41,9 @@ class HostSQP:
         self.start, self._rows, self._compiled = start, rows, compiled_for(StoresFactored(), start.size)
         with own_float64_work():
             layout, eps = describe(start)[0].flattened(), float(np.finfo(float).eps)
-            setting = carry.Setting(limits.in_dtype(float), box, allowed, np.float64(ctol), None, layout, eps, False)
+            setting = carry.Setting(
+                limits.in_dtype(float), box, allowed, jnp.asarray(ctol, float), None, layout, eps, False
+            )
             self._setting = jax.device_put(setting)
             self._carry = self._compiled.jit(_start)(self._setting, start)
 

@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.stages import directly
-from jaxqn.arrays.vectors import Vector, blockwise, full_like, select, where
+from jaxqn.arrays.vectors import PyTree, Vector, blockwise, full_like, select, where
 from jaxqn.check.site import Oracle
 from jaxqn.constrained.optimum import Optimum
 from jaxqn.curvature.gauss_newton import GaussNewton
 from jaxqn.curvature.method import Method
 from jaxqn.derivatives.errors import Estimate, Root, from_hessian, from_jacobian
-from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
+from jaxqn.derivatives.implicit import AtMinimum, Found, Implicit
 from jaxqn.iteration import loop
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Carry, Context, Core
@@ -44,7 +44,7 @@ class Inputs(NamedTuple):
     """All the arrays of a solve."""
 
     variables: list[Array]
-    params: list[Array]
+    params: PyTree
     limits: Limits
     bounds: Bounds | None
     initial: Initial
@@ -182,8 +182,8 @@ class Plan:
     def conclude(self, inputs: Inputs, core: Core, records: Records | None) -> Answer:
         point, nfev = self._reported(inputs, core)
         sides = self._sides(inputs, point, core.progress.status)
-        found = Found(point, core.curvature, lax.stop_gradient(inputs.initial), ~is_lost(core.progress.status), sides)
-        point = Sensitivity(self.objective, self.descent.method, self.implicit).attach(
+        found = Found(point, (core.curvature, lax.stop_gradient(inputs.initial)), ~is_lost(core.progress.status), sides)
+        point = AtMinimum(self.objective, self.implicit, self.descent.method).attach(
             found, inputs.params, self._box(inputs)
         )
         unpack = self.objective.layout.unpack

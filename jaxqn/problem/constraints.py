@@ -153,8 +153,8 @@ class Constraints(Objective):
         return max(self.layout.eps, float(min(coarsest, jnp.finfo(jnp.float32).eps)))
 
     @property
-    def varying_axes(self) -> frozenset[str]:
-        return frozenset().union(*(aval.manual_axis_type.varying for aval in self._outputs.aux))
+    def _varying_parts(self) -> PyTree:
+        return self._outputs.aux
 
     def zeros(self, x: Vector) -> list[Array]:
         """Like what the constraints return, in the dtype of the work."""

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import jaxprs, vectors
-from jaxqn.arrays.vectors import Vector
+from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
 from jaxqn.problem.bounds import Bounds, representable
 from jaxqn.problem.differences import Ground, by_differences
@@ -32,7 +32,7 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     grad: Vector
-    aux: list[Array]
+    aux: PyTree  # the arrays of the user's, in a list; an objective built on that one may add its own
 
 
 class Outputs(NamedTuple):
@@ -132,6 +132,16 @@ def _real_scalar(value: Any, has_aux: bool) -> Array:
     return value
 
 
+class Evaluates(Protocol):
+    """An `Objective`, or a function that is built from several."""
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def eps(self) -> float: ...
+    def __call__(self, x: Vector, params: PyTree, /) -> Point: ...
+
+
 @dataclass(frozen=True)
 class Objective:
     """The traced objective. It is static; its arrays travel beside it as `params`."""
@@ -160,9 +170,13 @@ class Objective:
         return max(self.layout.eps, float(value_eps))
 
     @property
+    def _varying_parts(self) -> PyTree:
+        return self._outputs.value, self._outputs.l1
+
+    @property
     def varying_axes(self) -> frozenset[str]:
         """The axes of a `shard_map` along which f differs."""
-        parts = jax.tree.leaves((self._outputs.value, self._outputs.l1))
+        parts = jax.tree.leaves(self._varying_parts)
         return frozenset().union(*(part.manual_axis_type.varying for part in parts))
 
     def blank(self, x: Vector) -> Point:
@@ -184,7 +198,7 @@ class Objective:
         """f without its penalty, and the user's own gradient of it."""
         return out.value, out.grad
 
-    def value(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Any]:
+    def value(self, x: Vector, params: PyTree) -> tuple[Array, Any]:
         """Returns f and, beside it, the user's own gradient and the arrays of aux."""
         out = self.outputs(x, params)
         value, grad = self._smooth_part(out)
@@ -196,7 +210,7 @@ class Objective:
         return value.astype(self.layout.dtype), (grad, out.aux)
 
     @users_work()
-    def __call__(self, x: Vector, params: Sequence[Array]) -> Point:
+    def __call__(self, x: Vector, params: PyTree) -> Point:
         if self.gradient in ("reverse", "differences"):
             try:
                 (value, (_, aux)), grad = jax.value_and_grad(self.value, has_aux=True)(x, params)
@@ -216,7 +230,7 @@ class Objective:
             grad = self.layout.pack([jnp.conj(leaf) for leaf in given])  # as from jax.grad
         return Point(x, value, grad, aux)
 
-    def hessian(self, x: Vector, params: Sequence[Array]) -> Callable[[Vector], Vector]:
+    def hessian(self, x: Vector, params: PyTree) -> Callable[[Vector], Vector]:
         """Returns the product with the true Hessian at x."""
 
         def gradient(x: Vector) -> Vector:
@@ -229,16 +243,16 @@ class Objective:
 
     @property
     def _has_second_derivative(self) -> bool:
-        """That of an adaptive loop is slow to compile, and misses how it adapts. That of differences takes n gradients."""
+        """That of an adaptive loop is slow to compile, and misses how it adapts. By differences it is n gradients."""
         if not isinstance(self.program, Program) or self.gradient == "differences":
             return False
         return self.gradient == "forward" or "while" not in self._primitives
 
-    def has_hessian(self, x: Vector, params: Sequence[Array]) -> bool:
+    def has_hessian(self, x: Vector, params: PyTree) -> bool:
         """Whether `hessian` serves. If not, differences must."""
         return self._has_second_derivative and _traces(lambda x, params: self.hessian(x, params)(x), x, params)
 
-    def product(self, x: Vector, params: Sequence[Array]) -> Callable[[Vector, Vector], Vector] | None:
+    def product(self, x: Vector, params: PyTree) -> Callable[[Vector, Vector], Vector] | None:
         """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
         # Each call of a function with effects must count as an evaluation.
         if self.program.has_effects or not self._has_second_derivative:

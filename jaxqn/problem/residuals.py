@@ -139,8 +139,8 @@ class Residuals(Objective):
         return cost, self.layout.flattened().unpack(vectors.project(out.jacobian, pull), work=True)
 
     @property
-    def varying_axes(self) -> frozenset[str]:
-        return super().varying_axes | self._parts(self._outputs.aux)[0].manual_axis_type.varying
+    def _varying_parts(self) -> PyTree:
+        return super()._varying_parts, self._parts(self._outputs.aux)[0]
 
     @property
     def own_aux(self) -> Skeleton:

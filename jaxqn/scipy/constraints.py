@@ -28,15 +28,16 @@ class Constraints:
         self, given: Any, x0: np.ndarray, args: tuple[Any, ...], differences: Callable[[], Differences]
     ) -> None:
         items, self._structure = named(given)
-        self._evaluators, self._shapes, lower, upper = [], [], [], []
+        self._evaluators, self._shapes = [], []
+        sides: tuple[list[np.ndarray], ...] = [], []
         for name, item in items.items():
             ours: Constraint = in_our_form(name, item)
             first = np.asarray(ours.con(x0.copy(), *args), float)
-            for side, (entry,) in zip((lower, upper), read_limits(name, ours, first), strict=True):
+            for side, (entry,) in zip(sides, read_limits(name, ours, first), strict=True):
                 side.append(np.broadcast_to(np.asarray(entry, float), first.shape).ravel())
             self._shapes.append(first.shape)
             self._evaluators.append(Evaluator(ours.con, _given_jacobian(item), args, differences(), count=first.size))
-        self.allowed = Box(np.concatenate(lower), np.concatenate(upper))
+        self.allowed = Box(*map(np.concatenate, sides))
 
     def __call__(self, x: np.ndarray) -> Rows:
         found = [evaluate(x) for evaluate in self._evaluators]

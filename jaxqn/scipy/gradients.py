@@ -80,7 +80,8 @@ class Evaluator:
         self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences, map_points: Any = map,
         count: int | None = None,
     ) -> None:  # fmt: skip
-        self._read, self._shape = (_scalar, ()) if count is None else (functools.partial(_vector, count), (count,))
+        self._read: Callable[[Any], np.ndarray] = _scalar if count is None else functools.partial(_vector, count)
+        self._shape = () if count is None else (count,)
         self._fun, self._jac, self._args = functools.partial(_call, fun, args), jac, args
         self._differences, self._map, self._precision = differences, map_points, _Precision()
         self._autodiff: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None

@@ -92,10 +92,10 @@ CASES = {
         [[0, 0]], [-2],
     ),
     "a far start": Case(q, lambda x: [d(x)], 0, INF, [-3e4, 1e5], [[0.6, 0.8]], [4], most_steps=100),
+    "unbounded beside it": Case(lambda x: x[1] ** 2 - x[0] ** 4, lambda x: [x[0]], 1, 1, [3, 1], [[1, 0]], [-4]),
     # These have tests of their own.
     "infeasible": Case(squares, lambda x: [d(x), x[0] + x[1]], [0, 3], INF, [0.3, 0.1], []),
     "cusp": Case(lambda x: x[0] + x[1] ** 2, lambda x: [x[0] ** 3 - x[1], x[0] ** 3 + x[1]], 0, INF, [1, 0.5], []),
     "unbounded": Case(lambda x: x[0], lambda x: [x[0] - x[1]], 0, 0, [1, 1], []),
-    "unbounded off the constraint": Case(lambda x: -(x[0] ** 4) + x[1] ** 2, lambda x: [x[0]], 1, 1, [3, 1], [[1, 0]], [-4]),
     "NaN at the start": Case(squares, lambda x: [jnp.log(x[0])], 0, INF, [-1, 1], []),
 }  # fmt: skip

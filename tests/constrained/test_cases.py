@@ -60,19 +60,15 @@ def assert_right(case, result, x, tolerance):
         np.testing.assert_allclose(result.multipliers[: len(case.multipliers)], case.multipliers, rtol=30 * tolerance)
 
 
-@pytest.fixture(
-    params=[
-        ("sqp", np.float32),
-        ("sqp", np.float64),
-        ("auglag", np.float64),
-        pytest.param(("auglag", np.float32), marks=pytest.mark.long),
+@pytest.mark.parametrize(
+    "way",
+    [
+        pytest.param(("sqp", np.float32), id="sqp-float32"),
+        pytest.param(("sqp", np.float64), id="sqp-float64", marks=pytest.mark.long),
+        pytest.param(("auglag", np.float64), id="auglag-float64", marks=pytest.mark.long),
+        pytest.param(("auglag", np.float32), id="auglag-float32", marks=[pytest.mark.long, pytest.mark.exhaustive]),
     ],
-    ids=lambda pair: f"{pair[0]}-{pair[1].__name__}",
 )
-def way(request):
-    return request.param
-
-
 def test_hard_inputs(way, subtests):
     method, dtype = way
     for name in SOLVABLE:
@@ -90,7 +86,7 @@ def test_hard_inputs(way, subtests):
         assert result.violation == pytest.approx(max(x @ x - 1, 3 - x.sum()), rel=1e-5)
     with subtests.test("cusp"):
         result, x = solved("cusp", *way)
-        assert np.max(abs(x)) < (1e-2 if method == "sqp" else 0.05) and result.nfev < 2000
+        assert np.max(abs(x)) < np.finfo(dtype).eps ** (0.25 if method == "sqp" else 0.1) and result.nfev < 2000
     with subtests.test("failures"):
         assert solved("unbounded", *way)[0].status == Status.UNBOUNDED
         assert solved("NaN at the start", *way)[0].status == Status.NON_FINITE

@@ -59,7 +59,7 @@ class Model(eqx.Module):
     name: str = eqx.field(static=True)
 
 
-@pytest.mark.sweep
+@pytest.mark.long
 @BOTH
 def test_a_model_is_watched_traced_stopped_and_resumed(method):
     def solve(model, limit, **options):
@@ -194,6 +194,7 @@ def hs71(x):
     return float(x[0] * x[3] * np.sum(x[:3]) + x[2])
 
 
+@pytest.mark.long
 def test_scipy_takes_its_three_forms_as_plain_numpy():
     def solve(*constraints, **options):
         def fun(x):

@@ -52,6 +52,7 @@ def test_convex_problems_agree_with_slsqp_in_any_units(method, dtype):
         assert np.all(np.where(x > -0.3999, abs(rest), -rest) < 1e-3)
 
 
+@pytest.mark.long
 def test_a_large_monotone_fit_and_its_derivative_agree_with_pooled_neighbours():
     rng = np.random.default_rng(0)
     data, change = 1e6 * (np.linspace(0, 10, 800) + rng.standard_normal(800)), rng.standard_normal(800)
@@ -68,6 +69,29 @@ def test_a_large_monotone_fit_and_its_derivative_agree_with_pooled_neighbours():
     np.testing.assert_allclose(x, pooled.x, atol=200)
     means = np.add.reduceat(change, pooled.blocks[:-1]) / pooled.weights
     np.testing.assert_allclose(pull(change)[0], np.repeat(means, np.diff(pooled.blocks)), atol=1e-6)
+
+
+@pytest.mark.long
+def test_degenerate_programs_from_a_far_start_in_float32():
+    """Old weights and sizes must not hide a fall, once x has come a long way."""
+    rng, count, size = np.random.default_rng(0), 60, 8
+    a, b = rng.standard_normal((count, size, size)), 3 * rng.standard_normal((count, size))
+    rows, inside = np.round(rng.standard_normal((count, 12, size))), np.round(rng.uniform(0, 1, (count, size, 1)))
+    lower, upper = ((rows @ inside)[..., 0] + sign * rng.choice([0, 0.5, np.inf], (count, 12)) for sign in (-1, 1))
+    inputs = a, b, rows, lower, upper, 1e5 * rng.standard_normal((count, size))
+
+    @jax.vmap
+    def solve(a, b, rows, lower, upper, x0):
+        constraint = Constraint(lambda x: rows @ x, lower, upper)
+        return jaxqn.minimize(lambda x: 0.5 * jnp.sum((a @ x) ** 2) + b @ x, x0, constraints=constraint)
+
+    results = jax.device_get(solve(*(part.astype(np.float32) for part in inputs)))
+    assert results.success.all() and results.violation.max() < 1e-4
+    for k, (x, multipliers) in enumerate(zip(results.x, results.multipliers.astype(float), strict=True)):
+        pull = multipliers @ rows[k] - b[k]
+        limits = np.where(multipliers > 0, lower[k], np.where(multipliers < 0, upper[k], 0))
+        dual = multipliers @ limits - 0.5 * np.sum(np.linalg.solve(a[k].T, pull) ** 2)
+        assert 0.5 * np.sum((a[k] @ x) ** 2) + b[k] @ x - dual < 1e-3 * max(1, abs(dual))
 
 
 @pytest.mark.long

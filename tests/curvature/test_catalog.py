@@ -19,6 +19,7 @@ def split_bowl(x):
 
 
 @pytest.mark.long
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", jaxqn.methods())
 def test_solves_a_batch_of_pytrees_in_float32(name):
     """float64 runs of each method are in the tests against the dense oracles."""

@@ -77,8 +77,9 @@ def test_second_order_on_a_complex_pytree_with_closed_over_values():
     check_grads(solve, (1.5, jnp.array([1 + 1j, 0.5j])), order=2, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["direct", pytest.param("cg", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_second_order_with_active_bounds(solver):
     a, b = random_problem(0, 5, 10)
 

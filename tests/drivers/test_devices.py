@@ -9,10 +9,10 @@ from tests.support import ROOT, python_command, run_python
 
 
 @pytest.mark.long
-def test_four_devices():
-    assert " passed" in run_python(
-        "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/programs/on_four_devices.py", devices=4
-    )
+@pytest.mark.parametrize("chosen", ["not exhaustive", pytest.param("exhaustive", marks=pytest.mark.exhaustive)])
+def test_four_devices(chosen):
+    options = "-q", "-p", "no:cacheprovider", "-m", chosen
+    assert " passed" in run_python("-m", "pytest", *options, "tests/programs/on_four_devices.py", devices=4)
 
 
 EXPORT = """

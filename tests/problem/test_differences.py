@@ -37,6 +37,7 @@ def test_a_dose_of_zero(dtype):
 
 @pytest.mark.parametrize("as_fit", [False, True])
 @pytest.mark.long
+@pytest.mark.sweep
 def test_under_jit_vmap_and_grad(as_fit, dtype):
     def half(seen):
         def residuals(b):

@@ -16,7 +16,8 @@ from tests.support import rosenbrock
 COLLECTIVE = r" (all-gather|all-to-all|collective-permute|all-reduce|reduce-scatter)(-start)?\("
 
 
-@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit])
+# Explicit axes check more. What XLA does with automatic ones matters most where x must stay sharded.
+@pytest.fixture(params=[pytest.param(AxisType.Auto, marks=pytest.mark.exhaustive), AxisType.Explicit])
 def mesh(request):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
     with jax.set_mesh(mesh):
@@ -48,7 +49,15 @@ def assert_stays_sharded(compiled, result):
         assert leaf.size < 2048 or leaf.addressable_shards[0].data.size == leaf.size // 4
 
 
-@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 0.5)}, {"method": "sqn"}, {"method": "bfgsopt"}])
+@pytest.mark.parametrize("mesh", [AxisType.Auto, AxisType.Explicit], indirect=True)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bounds": (-1, 0.5)},
+        *(pytest.param({"method": m}, marks=pytest.mark.exhaustive) for m in ("sqn", "bfgsopt")),
+    ],
+)
 def test_limited_memory_stays_sharded(mesh, options):
     x0, w = sharded_problem()
     compiled = jax.jit(lambda x, w: jaxqn.minimize(separable, x, (w,), **options)).lower(x0, w).compile()
