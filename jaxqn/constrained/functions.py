@@ -1,6 +1,6 @@
 """f and the constraints together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,13 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import Vector, where
-from jaxqn.constrained.carry import Evaluation
+from jaxqn.derivatives.factor import Operator
 from jaxqn.iteration.box_step import Box
 from jaxqn.problem.constraints import Constraints, Weighing
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.objective import Objective
+from jaxqn.problem.objective import Objective, Point
 
-Operator = Callable[[Vector], Vector]
+
+class Evaluation(NamedTuple):
+    """All that SQP needs at a point. The arrays are flat."""
+
+    point: Point
+    values: Array  # of the constraints
+    jacobian: Array
 
 
 class Params(NamedTuple):

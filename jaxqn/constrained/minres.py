@@ -1,6 +1,5 @@
 """Symmetric systems through products alone. They may be indefinite, and singular if they have a solution."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,7 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, quotient
 from jaxqn.check.site import scattered
-
-Operator = Callable[[Vector], Vector]
+from jaxqn.derivatives.factor import Operator
 
 
 def row_sizes(multiply: Operator, scale: Vector, probes: int = 8) -> Vector:

@@ -14,12 +14,16 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import only_when, vary_like
 from jaxqn.arrays.vectors import blockwise, max_norm, where
 from jaxqn.check.site import Oracle
-from jaxqn.constrained import augmented, check, sensitivity, sqp
-from jaxqn.constrained.carry import Carry, Setting
+from jaxqn.constrained import sensitivity
+from jaxqn.constrained.augmented import carry as augmented
+from jaxqn.constrained.augmented import outer as outer_iteration
+from jaxqn.constrained.augmented.penalty import Augmented, Terms
 from jaxqn.constrained.errors import along_constraints
 from jaxqn.constrained.functions import Functions, Params
 from jaxqn.constrained.optimum import Optimum, sides_of
-from jaxqn.constrained.penalty import Augmented, Terms
+from jaxqn.constrained.sqp import check
+from jaxqn.constrained.sqp import loop as sqp
+from jaxqn.constrained.sqp.carry import Carry, Setting
 from jaxqn.curvature.constrained import Penalized, StoresFactored, StoresPenalized
 from jaxqn.curvature.method import Method
 from jaxqn.derivatives.errors import Root
@@ -170,7 +174,7 @@ class AugmentedPlan(ConstrainedPlan):
                 return _with_f_recorded(plan.trip(own, inner))
 
             inner = lax.while_loop(lambda inner: inner.descending & is_short_of(stop, inner), trip, carry.inner)
-            carry = augmented.judged(self.functions, setting, check, augmented.Carry(*inner, carry.outer))
+            carry = outer_iteration.judged(self.functions, setting, check, augmented.Carry(*inner, carry.outer))
             return vary_like(_with_f_recorded(carry), inputs.variables)
 
         return lax.while_loop(

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxqn.check.site import HostOracle
-from jaxqn.constrained import carry, check, sqp
 from jaxqn.constrained.optimum import Optimum
+from jaxqn.constrained.sqp import carry, check
+from jaxqn.constrained.sqp import loop as sqp
 from jaxqn.curvature.constrained import StoresFactored
 from jaxqn.debugging import users_work
 from jaxqn.drivers.host import Evaluation, HostInverse, as_point, compiled_for, own_float64_work

@@ -29,7 +29,8 @@ _MOST_NUMBERS = 256  # in a long unrolled function, more inputs than this would 
 
 
 def _evaluate(jaxpr: Any, inputs: Sequence[Array], params: Sequence[Array]) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, [], *inputs, *params)
+    outputs = jax.core.eval_jaxpr(jaxpr, [], *inputs, *params)
+    return [out if isinstance(out, Array) else jnp.asarray(out) for out in outputs]  # a constant is a plain number
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,6 +93,7 @@ CASES = {
     ),
     "a far start": Case(q, lambda x: [d(x)], 0, INF, [-3e4, 1e5], [[0.6, 0.8]], [4], most_steps=100),
     "unbounded beside it": Case(lambda x: x[1] ** 2 - x[0] ** 4, lambda x: [x[0]], 1, 1, [3, 1], [[1, 0]], [-4]),
+    "a constant f": Case(lambda x: 0 * x[0], lambda x: [x[0] * x[1], x[0] - x[1]], [4, 0], [4, 0], [1, 3], [[2, 2]]),
     # These have tests of their own.
     "infeasible": Case(squares, lambda x: [d(x), x[0] + x[1]], [0, 3], INF, [0.3, 0.1], []),
     "cusp": Case(lambda x: x[0] + x[1] ** 2, lambda x: [x[0] ** 3 - x[1], x[0] ** 3 + x[1]], 0, INF, [1, 0.5], []),

@@ -53,6 +53,14 @@ def test_a_solve_without_constraints_holds_nothing_of_them():
     assert jax.eval_shape(lambda x: jaxqn.minimize(q, x), np.zeros(2)).multipliers is None
 
 
+def test_a_constant_objective_asks_for_any_feasible_point():
+    assert jaxqn.minimize(lambda x: 0.0, np.ones(2), gtol=1e-6).success
+    shapes = jax.eval_shape(
+        lambda x: jaxqn.minimize(lambda x: 0.0, x, constraints=[DISC, Constraint(lambda x: 1.0, 0)]), np.ones(2)
+    )
+    assert [one.shape for one in shapes.multipliers] == [(), ()]
+
+
 class Model(eqx.Module):
     weights: jax.Array
     offset: jax.Array

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import scipy.stats
 
-from jaxqn.constrained import minres, quadratic_program
+from jaxqn.constrained import minres
 from jaxqn.constrained.basis import Normals
+from jaxqn.constrained.sqp import quadratic_program
 
 
 def test_the_dual_method_meets_the_optimality_conditions_from_any_start(dtype):

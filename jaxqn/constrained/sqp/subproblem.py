@@ -5,9 +5,9 @@ from jax import Array
 
 from jaxqn.arrays.vectors import dot, matmul, max_norm, norm
 from jaxqn.check.site import signs
-from jaxqn.constrained import quadratic_program
 from jaxqn.constrained.basis import Normals
-from jaxqn.constrained.carry import Carry, Proposal, Setting, Task, charged, grain, level, rounding, spans
+from jaxqn.constrained.sqp import quadratic_program
+from jaxqn.constrained.sqp.carry import Carry, Proposal, Setting, Task, charged, grain, level, rounding, spans
 
 _FARTHEST = 3  # times its own size that a first trial changes a variable
 
@@ -36,8 +36,8 @@ def proposed(setting: Setting, carry: Carry) -> Carry:
     step = jnp.where(on_bound == 0, step, jnp.where(on_bound < 0, low, high))
     multipliers = jnp.where(probes, model.multipliers, found.multipliers[:count])
     # Powell's weights lag behind multipliers that fall, but not so far that their rounding hides f.
-    sizes = abs(multipliers)
-    weights = jnp.clip(0.5 * (carry.proposal.weights + sizes), 1.1 * sizes, jnp.where(sizes > 0, 30 * sizes, jnp.inf))
+    pulls = abs(multipliers)
+    weights = jnp.clip(0.5 * (carry.proposal.weights + pulls), 1.1 * pulls, jnp.where(pulls > 0, 30 * pulls, jnp.inf))
     carry = carry.with_model(multipliers=multipliers, sides=jnp.where(probes, model.sides, found.sides))
     now, left = (charged(setting, carry, task, carry.values + change) for change in (0, matmul(carry.jacobian, step)))
     tolerance, scales = jnp.maximum(setting.ctol, rounding(setting, carry)), spans(setting, carry)
@@ -58,9 +58,8 @@ def proposed(setting: Setting, carry: Carry) -> Carry:
     carry = carry._replace(core=carry.core._replace(direction=step), proposal=proposal)
 
     least = level(setting, carry)
-    length = jnp.minimum(
-        jnp.maximum(_FARTHEST / max_norm(step / model.sizes), 100 * least / abs(proposal.fall + proposal.bend)), 1
-    )
+    visible = 100 * least / abs(proposal.fall + proposal.bend)
+    length = jnp.minimum(jnp.maximum(_FARTHEST / max_norm(step / model.sizes), visible), 1)
     promising = jnp.where(probes, proposal.fall + proposal.bend > 2 * least, proposal.fall >= -least)
     length = jnp.where(promising & jnp.isfinite(step).all() & (step != 0).any(), length, 0)
     return carry._replace(proposal=proposal._replace(length=length))

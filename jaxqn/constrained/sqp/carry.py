@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import dot, matmul
+from jaxqn.constrained.functions import Evaluation
 from jaxqn.curvature.constrained import Factored
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
@@ -16,7 +17,6 @@ from jaxqn.iteration.progress import Progress
 from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.layout import Layout
-from jaxqn.problem.objective import Point
 
 
 @jax.tree_util.register_dataclass
@@ -34,12 +34,6 @@ class Setting:
     @property
     def slope_eps(self) -> float:
         return self.eps ** (2 / 3) if self.by_differences else self.eps
-
-
-class Evaluation(NamedTuple):
-    point: Point
-    values: Array  # of the constraints
-    jacobian: Array
 
 
 class Proposal(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import select
-from jaxqn.constrained.carry import Carry, Restoration, Setting, Task, excess, spans, unmet
+from jaxqn.constrained.sqp.carry import Carry, Restoration, Setting, Task, excess, spans, unmet
 
 _GAIN = 0.03  # of the squared violation, after which f gets another chance
 _YOUNG = 4  # steps, after which a model is no longer the true curvature

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqn.arrays.vectors import dot, matmul
 from jaxqn.constrained.basis import row_norms
-from jaxqn.constrained.carry import Evaluation, Setting
+from jaxqn.constrained.sqp.carry import Evaluation, Setting
 
 _DAMPING = 0.2  # Powell's
 

@@ -4,7 +4,6 @@ The directions along the rows that hold are conjugated as without constraints. T
 and get a positive curvature, which leaves Newton's step as it is.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,10 +15,10 @@ from jaxqn.arrays.vectors import matmul, max_norm, over_rows
 from jaxqn.check import conjugate
 from jaxqn.check.conjugate import Factor
 from jaxqn.check.site import Site
-from jaxqn.constrained.carry import Carry, Setting, Task, grain
-from jaxqn.constrained.model import steepness
+from jaxqn.constrained.functions import Operator
+from jaxqn.constrained.sqp.carry import Carry, Setting, Task, grain
+from jaxqn.constrained.sqp.model import steepness
 
-Operator = Callable[[Array], Array]
 _FARTHEST = 10  # times its own size that a step may change x
 
 
@@ -47,9 +46,8 @@ def true_factor(
     violated = jnp.where(task.pulls[:, None] != 0, carry.jacobian / carry.restoration.scales[:, None], 0)
     # The curvature of the violation knows nothing of the constraints that a long step would break (Levenberg 1944).
     slope = max_norm(site.grad * sizes)
-    damping = (
-        jnp.where(carry.restoration.active & (slope / site.slack > 1e3 * task.value / slope), slope, 0) / sizes / sizes
-    )
+    is_visible = slope / site.slack > 1e3 * task.value / slope
+    damping = jnp.where(carry.restoration.active & is_visible, slope, 0) / sizes / sizes
     along = jnp.where(frame.free[:, None], frame.axes, 0)
 
     def of_violation(rows: Array) -> Array:
@@ -64,9 +62,8 @@ def true_factor(
             # The swap keeps the work inside.
             products = only_when(again, lambda pair: (over_rows(exact, pair[1]), pair[0]), (products, rows))[0]
             products, count = jax.vmap(site.on_free)(products), count + jnp.int32(again) * len(rows)
-        return conjugate.refined(
-            factor, matmul(products + of_violation(rows), along.T), site.eps, 300 * site.eps
-        ), count
+        products = matmul(products + of_violation(rows), along.T)
+        return conjugate.refined(factor, products, site.eps, 300 * site.eps), count
 
     start = Factor.start(jnp.where(frame.free, lax.rsqrt(site.point.value), 1), frame.free), jnp.int32(0)
     factor, count = lax.while_loop(lambda now: site.due & now[0].unfinished, one_round, vary_like(start, frame))
@@ -98,9 +95,5 @@ def _tamed(
     explores = jnp.where(flat, abs(slopes) <= setting.eps * error, signs < 0)
     far = jnp.maximum(0.3 * bends, jnp.where(flat, 0, 100 * frame.site.slack))
     push = jnp.where(explores, jnp.where(slopes > 0, -1, 1) * jnp.sqrt(far), 0)
-    return (
-        units * lax.rsqrt(bends)[:, None],
-        jnp.where(explores, -1, abs(signs)),
-        push,
-        jnp.sum(slopes * (slopes / bends)),
-    )
+    fall = jnp.sum(slopes * (slopes / bends))
+    return units * lax.rsqrt(bends)[:, None], jnp.where(explores, -1, abs(signs)), push, fall

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import matmul, max_norm
-from jaxqn.constrained import restoration
-from jaxqn.constrained.carry import Carry, Setting, Task, grain, level, rounding, unmet
+from jaxqn.constrained.sqp import restoration
+from jaxqn.constrained.sqp.carry import Carry, Setting, Task, grain, level, rounding, unmet
 from jaxqn.iteration import stopping
 from jaxqn.iteration.status import Status, first_that_holds
 

@@ -14,12 +14,13 @@ from jax import Array
 from jaxqn.arrays.vectors import matmul, max_norm, select, set_row
 from jaxqn.check.products import Product, Tally, multiply
 from jaxqn.check.site import Oracle, Site, signs
-from jaxqn.constrained import quadratic_program, restoration
 from jaxqn.constrained.basis import Normals
-from jaxqn.constrained.carry import Carry, Evaluation, Setting, Task, Trust, level, unmet
-from jaxqn.constrained.model import steepness
-from jaxqn.constrained.subproblem import room
-from jaxqn.constrained.true_factor import Frame, Operator, true_factor
+from jaxqn.constrained.functions import Operator
+from jaxqn.constrained.sqp import quadratic_program, restoration
+from jaxqn.constrained.sqp.carry import Carry, Evaluation, Setting, Task, Trust, level, unmet
+from jaxqn.constrained.sqp.model import steepness
+from jaxqn.constrained.sqp.subproblem import room
+from jaxqn.constrained.sqp.true_factor import Frame, true_factor
 from jaxqn.iteration.carry import Context
 from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.problem.objective import Point
@@ -71,10 +72,8 @@ def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
     task, sizes, count = Task.at(setting, carry.restoration, carry.here), carry.model.sizes, len(carry.values)
     # The gradient, projected on the cone that the rows of the last subproblem leave.
     (lower, upper), sides, scale = room(setting, carry, task), carry.model.sides, steepness(sizes, task.grad)
-    ends = ((lower == upper) | (side * sides > 0) & jnp.isfinite(end) for side, end in ((-1, lower), (1, upper)))
-    low, high = (
-        jnp.where(holds & due, 0, end + 0 * sides) for holds, end in zip(ends, (-jnp.inf, jnp.inf), strict=True)
-    )
+    low = jnp.where(due & ((lower == upper) | ((sides < 0) & (lower > -jnp.inf))), 0 * sides, -jnp.inf)
+    high = jnp.where(due & ((lower == upper) | ((sides > 0) & (upper < jnp.inf))), 0 * sides, jnp.inf)
     normals = Normals.of(carry.jacobian, jnp.diag(sizes), setting.slope_eps)
     found = quadratic_program.solve(normals, -sizes * task.grad / scale, low, high, jnp.zeros_like(low), sides)
     multipliers = scale * found.multipliers[:count]

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxqn.arrays.manual_axes import only_when
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, select, total
 from jaxqn.check.site import Oracle
-from jaxqn.constrained import merit, model, restoration, subproblem, verdict
-from jaxqn.constrained.carry import (
+from jaxqn.constrained.optimum import Optimum, sides_of
+from jaxqn.constrained.sqp import merit, model, restoration, subproblem, verdict
+from jaxqn.constrained.sqp.carry import (
     Carry,
     Evaluation,
     Proposal,
@@ -22,9 +23,8 @@ from jaxqn.constrained.carry import (
     spans,
     unmet,
 )
-from jaxqn.constrained.merit import Outcome
-from jaxqn.constrained.optimum import Optimum, sides_of
-from jaxqn.constrained.verdict import Taken
+from jaxqn.constrained.sqp.merit import Outcome
+from jaxqn.constrained.sqp.verdict import Taken
 from jaxqn.curvature.constrained import Factored
 from jaxqn.iteration.carry import Core
 from jaxqn.iteration.progress import Progress

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, norm
 from jaxqn.check.site import Oracle
-from jaxqn.constrained.carry import Carry, Evaluation, Setting, Task, charged, excess, level, spans
+from jaxqn.constrained.sqp.carry import Carry, Evaluation, Setting, Task, charged, excess, level, spans
 
 _ARMIJO = 1e-4
 _MOST_TRIALS, _MOST_ON_PROBE = 40, 6
