@@ -13,7 +13,7 @@ from jaxqn.problem.skeleton import is_numeric, is_traced
 
 # `python -m benchmarks.constrained_speed limit` measures these; a step of SQP costs about n²·(n + m).
 # Users restore saved states into the shapes that they give, so they must stay.
-SQP_VARIABLES, SQP_ENTRIES = 300, 300_000
+SQP_VARIABLES, SQP_ENTRIES = 200, 200_000
 _MOST_ENTRIES = 50_000_000  # of its subproblem; several such arrays are alive at once
 
 
