@@ -205,6 +205,7 @@ def test_a_start_nine_orders_too_low(dtype):
     assert_allclose(fit.x, [2e9, 0.02], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_curved_valley_that_rounding_closes_is_no_success():
     """A power law with an offset. In float32, x cannot stay on the floor of its valley."""
     t = np.linspace(7, 13, 150)

@@ -174,6 +174,7 @@ def test_rounding_at_a_bound(method):
     assert jaxqn.minimize(lambda x: x, 0.7, method=method, bounds=(0.1, 1)).x == 0.1
 
 
+@pytest.mark.long
 def test_ignored_variable(method):
     result = jaxqn.minimize(lambda x: (x[0] + 1) ** 2, [0, 3], method=method, bounds=(0, np.array([2, 5])))
     assert result.success and result.nit == 0
@@ -202,6 +203,7 @@ def test_derivative_at_a_bound(method):
     assert_allclose(slopes(3.0, 1.0), (0, 1))
 
 
+@pytest.mark.long
 def test_kinks_keep_their_verdict_and_cost_little():
     """Across a kink the slopes at both ends of a step promise a fall that is not there."""
     rng = np.random.default_rng(0)

@@ -20,6 +20,7 @@ def model():
     numpyro.sample("seen", distributions.Normal(DESIGN @ weights, 1), obs=SEEN)
 
 
+@pytest.mark.long
 def test_map_estimate():
     optimizer = jaxqn.numpyro.Minimize()
     run = SVI(model, autoguide.AutoDelta(model), optimizer, Trace_ELBO()).run(jax.random.key(0), 1, progress_bar=False)

@@ -59,6 +59,7 @@ def compare(x, exact):
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:::sklearn")
+@pytest.mark.long
 def test_lasso_nnls_and_the_derivative_in_the_weight(name, dtype):
     @jax.jit
     def solve(design, seen, weight, lower):

@@ -96,6 +96,7 @@ def test_second_order_with_active_bounds(solver):
     check_grads(solve, (b, np.full(5, 0.05)), order=2, atol=1e-4, rtol=1e-4, eps=1e-5)
 
 
+@pytest.mark.long
 def test_a_solve_inside_another():
     def outer(t, goal):
         return (jaxqn.minimize(lambda x: jnp.exp(x) - t * x, 0.0).x - goal) ** 2
@@ -104,6 +105,7 @@ def test_a_solve_inside_another():
     assert_allclose([value, slope], np.e, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_start_and_state_have_zero_derivative():
     def solve(x0):
         first = jaxqn.minimize(rosenbrock, x0, maxiter=3)
@@ -122,6 +124,7 @@ def test_gradient_of_the_value_needs_no_linear_solve():
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_singular_hessian_gives_nan_unless_there_is_a_ridge(solver):
     def slopes(**options):
         def solve(t):
@@ -171,6 +174,7 @@ def test_other_sources_of_the_gradient():
         assert_allclose(jax.jit(jax.grad(solve))(8.0), 1 / 12)
 
 
+@pytest.mark.long
 def test_memory_at_a_million_variables_does_not_grow_with_the_iterations():
     def peak(maxiter):
         def outer(w):
@@ -224,6 +228,7 @@ def test_nor_a_second_derivative(transform):
     ("dtype", "n", "condition"), [(np.float32, 6, 1e4), (np.float64, 6, 1e11), (np.float32, 210, 1e4)]
 )
 @pytest.mark.sweep
+@pytest.mark.long
 def test_the_derivative_of_a_fit_loses_the_condition_of_its_jacobian_only_once(dtype, n, condition):
     @jax.jit
     def slopes(design, seen):

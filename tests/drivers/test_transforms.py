@@ -87,6 +87,7 @@ def test_members_of_a_large_batch_are_as_if_alone(options):
     assert_array_equal(jax.vmap(solve)(starts, shifts).x[200:], batch.x[200:])
 
 
+@pytest.mark.long
 def test_nested_vmap():
     def solve(start, shift):
         return jaxqn.minimize(shifted, jnp.full(2, start), (shift,), has_aux=True)

@@ -66,6 +66,7 @@ def test_pytree_prefixes_with_one_sided_and_equal_bounds(method):
 
 
 @pytest.mark.sweep
+@pytest.mark.long
 def test_traced_and_batched_bounds(method):
     solve = jax.jit(jax.vmap(lambda upper: jaxqn.minimize(rosenbrock, START, method=method, bounds=(0, upper))))
     result = solve(np.array([0.5, np.inf, -1, np.nan]))
@@ -85,6 +86,7 @@ def test_infinite_slope_at_an_active_bound(method):
     assert_allclose(result.x, [0, 2], atol=0)
 
 
+@pytest.mark.long
 def test_many_variables_reach_their_bounds_at_once():
     centre = np.linspace(-3, 3, 20_000)
     result = jaxqn.minimize(lambda x: jnp.sum((4 + centre) * (x - centre) ** 2), np.zeros_like(centre), bounds=(-1, 1))

@@ -55,6 +55,7 @@ def check(loss, model, weight):
     return result.nfev / by_split(loss, len(theirs["w"]), weight)
 
 
+@pytest.mark.long
 def test_lasso_on_unscaled_data():
     inputs, target = datasets.load_diabetes(return_X_y=True, scaled=False)
 

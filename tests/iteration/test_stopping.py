@@ -123,6 +123,7 @@ def test_limits_may_be_traced_and_batched():
 
 @pytest.mark.parametrize("bounds", [None, (-np.inf, np.inf)])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_variables_in_different_units(bounds):
     units = np.geomspace(1e-6, 1e6, 300)
     result = jaxqn.minimize(lambda x: rosenbrock(x / units), 1.2 * units, bounds=bounds)

@@ -222,6 +222,7 @@ def in_units(x, units, scale, offset):
 @BOTH
 @pytest.mark.parametrize("bounds", [None, (-1e18, None)])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds):
     rng = np.random.default_rng(0)
     for case in range(150):

@@ -203,6 +203,7 @@ def test_without_a_search_or_noise_it_solves_as_often_as_optax():
         ),
     ],
 )
+@pytest.mark.long
 def test_unrolled_steps_differentiate_in_reverse_mode(name, copies):
     def end(both):
         opt = jaxqn.optax.quasi_newton(name, both[0], None)

@@ -21,6 +21,7 @@ SEEN = hill(DOSES, 100, 2.5, 0.8) + np.cos(np.arange(8))
 
 
 @pytest.mark.sweep
+@pytest.mark.long
 def test_a_dose_of_zero(dtype):
     def fit(seen, **options):
         return jaxqn.least_squares(lambda b: hill(dtype(DOSES), *b) - seen, dtype([90, 1, 1]), **options)

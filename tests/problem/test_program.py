@@ -46,6 +46,7 @@ def test_functions_that_differ_only_in_a_custom_derivative_are_told_apart():
     assert [jaxqn.minimize(with_slope(shift), 1.0, maxiter=0).jac for shift in (0.0, 1.0)] == [2, 3]
 
 
+@pytest.mark.long
 def test_a_mutable_argument_is_read_at_every_call():
     def fun(x, data):
         return jnp.cosh(x - data.centre)

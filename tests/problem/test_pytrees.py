@@ -83,6 +83,7 @@ def test_integer_fields_of_a_model_stay_fixed():
     assert_allclose([*x["model"].weights, x["shift"]], [1, 0, 0.5], atol=1e-9)
 
 
+@pytest.mark.long
 def test_args_that_are_not_arrays():
     def fun(x, name, link, count, unhashable, nothing):
         assert nothing is None
@@ -111,6 +112,7 @@ def test_value_and_gradient_together_with_aux():
 INPUTS = np.linspace(-1, 1, 20)[:, None]
 
 
+@pytest.mark.long
 def test_equinox_model_with_a_frozen_layer():
     model = eqx.nn.MLP(1, 1, 6, 1, jnp.tanh, key=jax.random.key(0))
 

@@ -19,6 +19,7 @@ def padded(values, fill, dtype):
 
 
 @pytest.mark.sweep
+@pytest.mark.long
 def test_a_ragged_batch_has_the_errors_of_each_fit_alone(dtype):
     @jax.vmap
     def solve(t, seen, weights):

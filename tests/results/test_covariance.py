@@ -59,6 +59,7 @@ def degenerate(x, weights):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.sweep
+@pytest.mark.long
 def test_a_singular_or_indefinite_hessian_gives_nan(dtype):
     rng = np.random.default_rng(0)
     for case, weights in enumerate(np.eye(5, dtype=dtype)):
@@ -70,6 +71,7 @@ def test_a_singular_or_indefinite_hessian_gives_nan(dtype):
         assert np.isnan(covariance.stderr).all() and np.isnan(covariance.logdet)
 
 
+@pytest.mark.long
 def test_a_singular_jacobian_gives_nan():
     t = np.linspace(0, 1, 20)
     fit = jaxqn.least_squares(lambda p: p[0] * jnp.exp(p[1] - t) - np.cos(t), [1, 1], covariance=True)
@@ -103,6 +105,7 @@ def negative_binomial(p, counts):
 
 
 @pytest.mark.sweep
+@pytest.mark.long
 def test_a_parameter_at_infinity_has_no_errors(dtype):
     """Binomial counts scatter less than any negative binomial does."""
     rng = np.random.default_rng(0)

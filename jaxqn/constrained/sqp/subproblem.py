@@ -53,7 +53,7 @@ def proposed(setting: Setting, carry: Carry) -> Carry:
         fall=dot(weights, now - left) - dot(task.grad, step),
         bend=jnp.where(probes, -0.5 * dot(trust.signs, u * u), 0),
         length=jnp.ones_like(carry.proposal.length),
-        inconsistent=norm(unmet / scales) > 0.5 * norm(now / scales) + setting.eps**0.5,
+        inconsistent=norm(unmet / scales) > 0.5 * norm(now / scales),
     )
     carry = carry._replace(core=carry.core._replace(direction=step), proposal=proposal)
 

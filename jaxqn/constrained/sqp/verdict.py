@@ -52,7 +52,9 @@ def _outlook(setting: Setting, carry: Carry, taken: Taken) -> _Outlook:
     polished |= taken.moved & (abs(taken.step) <= eps ** (1 / 3) * abs(x) + eps * sizes).all()
     value = Task.at(setting, carry.restoration, carry.here).value
     excused = met & stuck & (abs(proposal.fall) <= least + eps**0.5 * abs(value))
-    return _Outlook(jnp.where(stuck, _MOST_IDLE, idle), stuck, exhausted, (exhausted & polished) | excused)
+    # A model that points far beyond x has not found a minimum, however little it promises.
+    is_last = ((exhausted & polished) | excused) & (max_norm(step / sizes) <= 30)
+    return _Outlook(jnp.where(stuck, _MOST_IDLE, idle), stuck, exhausted, is_last)
 
 
 def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
