@@ -58,7 +58,7 @@ def run(log_weight: Array, first: jaxqn.Result) -> tuple[Array, tuple]:
     return jnp.sum(states[:, :2] ** 2) + 0.01 * jnp.sum(forces**2), (states, forces, *counts)
 
 
-log_weight, runs = np.log(1e-3), {}
+log_weight, runs = np.log(0.1), {}
 first = replan({"states": np.tile(START, (HORIZON, 1)), "forces": np.zeros(HORIZON)}, START, np.exp(log_weight))
 print(f"The first plan takes {first.nit} steps.")
 slope_of_run = jax.jit(jax.value_and_grad(run, has_aux=True))
@@ -67,7 +67,7 @@ for _ in range(2 if QUICK else 6):
     label = f"weight {np.exp(log_weight):.2g}, true cost {true_cost:.2f}"
     print(f"{label}: {solved.sum()} of {TICKS} plans solved, in {steps.mean():.1f} steps each")
     runs[label] = states[:, 0], states[:, 1], forces
-    log_weight -= np.clip(2 * float(slope), -1, 1)
+    log_weight -= np.clip(5 * float(slope), -1, 1)
 
 figure, axes = pyplot.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
 for label in (next(iter(runs)), next(reversed(runs))):
