@@ -69,3 +69,13 @@ def primitives(jaxpr: Any, hidden: bool = False) -> set[str]:
     names = {eqn.primitive.name for eqn in jaxpr.eqns}
     opened = (eqn for eqn in jaxpr.eqns if hidden or not eqn.primitive.name.startswith("custom_"))
     return names.union(*(primitives(inner, hidden) for eqn in opened for inner in jaxprs_in_params(eqn.params)))
+
+
+def live(jaxpr: Any) -> Any:
+    """Without the equations that no output depends on, such as those that only feed a callback."""
+    needed, kept = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return jaxpr.replace(eqns=kept[::-1])

@@ -269,9 +269,10 @@ class Objective:
     @property
     def has_own_rules(self) -> bool:
         """Whether its derivatives rest on more than the rules of JAX's primitives."""
-        by_hand = isinstance(self.program, Program) and any(
-            name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in self._primitives
+        inside = (
+            jaxprs.primitives(jaxprs.live(self.program.jaxpr), hidden=True) if isinstance(self.program, Program) else ()
         )
+        by_hand = any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in inside)
         return by_hand or self.gradient in ("returned", "separate")
 
     @property
