@@ -45,7 +45,7 @@ class Basis(NamedTuple):
         def take(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
             basis, left = carry
             index = jnp.argmax(left).astype(jnp.int32)
-            split = basis.split(normals, index, row(normals.rows, index))
+            split = basis.split(normals, index)
             return basis.changed(split, index, split.is_new), jnp.where(_count(left) == index, 0, left)
 
         eye = jnp.eye(normals.rows.shape[1], dtype=normals.rows.dtype)
@@ -70,7 +70,8 @@ class Basis(NamedTuple):
         """The part of v that changes none of the rows."""
         return matmul(jnp.where(self.taken, 0, matmul(self.axes, v)), self.axes)
 
-    def split(self, normals: Normals, index: Array, v: Array) -> "Split":
+    def split(self, normals: Normals, index: Array) -> "Split":
+        v = row(normals.rows, index)
         coordinates, shares = matmul(self.axes, v), matmul(self.duals, v)
         rest = jnp.where(self.taken, 0, coordinates)
         error = row(normals.errors, index) + dot(abs(shares), self.by_slot(normals.errors))

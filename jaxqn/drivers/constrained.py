@@ -68,7 +68,7 @@ class ConstrainedPlan(Plan):
             options = dataclasses.replace(options, solver="direct" if is_small else "cg")
         params = self._params(inputs)
         point, multipliers = sensitivity.attach(self.functions, options, optimum, meaningful, params, self._box(inputs))
-        excess = lax.stop_gradient(abs(params.allowed.clip(optimum.values) - optimum.values))
+        excess = lax.stop_gradient(abs(params.allowed.excess(optimum.values)))
         met = Met(rows.unpack(multipliers), max_norm(excess), rows.unpack(where(optimum.unmet, excess, 0)), optimum)
         grad = [jnp.conj(leaf) for leaf in layout.unpack(point.grad)]
         return Answer(

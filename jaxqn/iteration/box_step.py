@@ -35,6 +35,10 @@ class Box(NamedTuple):
     def clip(self, x: Vector) -> Vector:
         return blockwise(jnp.clip, x, *self)
 
+    def excess(self, x: Vector) -> Vector:
+        """The change that would bring x inside."""
+        return self.clip(x) - x
+
     def binding(self, x: Vector, grad: Vector) -> Vector:
         """-1 where the gradient holds x at its lower bound, +1 at its upper bound, else 0."""
 

@@ -52,7 +52,7 @@ class Carry(NamedTuple):
 
     @property
     def parts(self) -> Parts:
-        return Parts(*self.core.point.aux)
+        return self.core.point.aux
 
     @property
     def is_due(self) -> Array:
@@ -90,4 +90,4 @@ def start(inner: plain.Carry, multipliers: Vector, penalties: Vector, ctol: Arra
 
 
 def unmet(allowed: Box, values: Vector, tolerance: Vector) -> Vector:
-    return blockwise(lambda excess, tolerance: ~(abs(excess) <= tolerance), allowed.clip(values) - values, tolerance)
+    return blockwise(lambda excess, tolerance: ~(abs(excess) <= tolerance), allowed.excess(values), tolerance)

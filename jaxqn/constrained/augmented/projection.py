@@ -62,7 +62,7 @@ def project(
         values, (push, pull) = values_at(now.x), linearized(functions, params, now.x)
         own = rounding(push, now.x, values, sizes, eps)
         tolerance = blockwise(jnp.maximum, own + now.tolerance, ctol)
-        excess = allowed.clip(values) - values
+        excess = allowed.excess(values)
         worst = max_norm(blockwise(lambda e, t: jnp.where(e == 0, 0, e / t), excess, tolerance))
         sides = blockwise(lambda side, e: jnp.where(e == 0, side, -jnp.sign(e)), now.sides, excess)
         best = select(worst < best.worst, Projected(now.x, sides, abs(sides) * own, tolerance, worst, now.rounds), best)

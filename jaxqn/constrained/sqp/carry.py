@@ -131,7 +131,7 @@ class Task(NamedTuple):
     @classmethod
     def at(cls, setting: Setting, restoration: Restoration, at: Evaluation) -> "Task":
         active, (lower, upper) = restoration.active, shifted(setting, restoration)
-        scaled = excess(Box(lower, upper), at.values) / restoration.scales
+        scaled = Box(lower, upper).excess(at.values) / restoration.scales
         pulls = jnp.where(active, scaled / restoration.scales, 0)
         return cls(
             value=jnp.where(active, 0.5 * dot(scaled, scaled), at.point.value),
@@ -143,11 +143,6 @@ class Task(NamedTuple):
 
 def shifted(setting: Setting, restoration: Restoration) -> Box:
     return Box(*(end - restoration.shift for end in setting.allowed))
-
-
-def excess(allowed: Box, values: Any) -> Any:
-    """The change that would bring each constraint within its limits."""
-    return allowed.clip(values) - values
 
 
 def grain(setting: Setting, carry: Carry) -> Array:
@@ -171,13 +166,13 @@ def rounding(setting: Setting, carry: Carry) -> Array:
 
 
 def unmet(setting: Setting, carry: Carry) -> Array:
-    return ~(abs(excess(setting.allowed, carry.values)) <= jnp.maximum(setting.ctol, rounding(setting, carry)))
+    return ~(abs(setting.allowed.excess(carry.values)) <= jnp.maximum(setting.ctol, rounding(setting, carry)))
 
 
 def charged(setting: Setting, carry: Carry, task: Task, values: Array) -> Array:
     """The violations that the merit counts. A constraint with no multiplier may keep a large old weight."""
     free = jnp.where(carry.model.multipliers == 0, 2 * rounding(setting, carry), _vanished(setting, carry))
-    return jnp.maximum(abs(excess(task.allowed, values)) - free, 0)
+    return jnp.maximum(abs(task.allowed.excess(values)) - free, 0)
 
 
 def spans(setting: Setting, carry: Carry) -> Array:

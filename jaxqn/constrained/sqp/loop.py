@@ -17,7 +17,6 @@ from jaxqn.constrained.sqp.carry import (
     Setting,
     Task,
     Trust,
-    excess,
     grain,
     level,
     spans,
@@ -128,7 +127,7 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
     carry = carry._replace(noise=noise[1:], trust=trust).with_model(factor=factor, sizes=sizes)
     scales = spans(setting, carry)
     carry = carry._replace(first_spans=jnp.where((old.first_spans == 0) & (scales < jnp.inf), scales, old.first_spans))
-    was, is_now = (max_norm(excess(setting.allowed, one.values) / scales) for one in (old, carry))
+    was, is_now = (max_norm(setting.allowed.excess(one.values) / scales) for one in (old, carry))
     nearer = moved & unmet(setting, old).any() & (is_now < 0.5 * was)
     carry = carry.with_progress(
         nit=progress.nit + jnp.int32(moved),

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, norm
 from jaxqn.check.site import Oracle
-from jaxqn.constrained.sqp.carry import Carry, Evaluation, Setting, Task, charged, excess, level, spans
+from jaxqn.constrained.sqp.carry import Carry, Evaluation, Setting, Task, charged, level, spans
 
 _ARMIJO = 1e-4
 _MOST_TRIALS, _MOST_ON_PROBE = 40, 6
@@ -87,7 +87,7 @@ def _take_in(setting: Setting, carry: Carry, now: Outcome, trial: Evaluation) ->
     merit = jnp.fmin(_merit(setting, carry, task, trial.values), _corrected(setting, carry, trial, task))
     change = jnp.where(finite, merit - _merit(setting, carry, before, carry.values), jnp.inf)
     # A constraint that has no weight yet must not be left far behind.
-    growth = abs(excess(before.allowed, trial.values)) - abs(excess(before.allowed, carry.values))
+    growth = abs(before.allowed.excess(trial.values)) - abs(before.allowed.excess(carry.values))
     strays = (growth > 2 * spans(setting, carry)).any()
     goal = jnp.where(probes, -2 * least, least - _ARMIJO * length * proposal.fall)
     accepted = carry.opening | ((change <= goal) & ~strays)

@@ -58,7 +58,7 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
         sides = jnp.where((indices == index) & enters & (now.entering < 0), side, now.sides)
 
         # The multiplier of the entering row grows until that row is met, or another's is zero.
-        split = basis.split(normals, index, row(normals.rows, index))
+        split = basis.split(normals, index)
         rates = -row(sides, index) * signs * split.shares
         room = jnp.where(warm, holds, jnp.where(may_go & (rates > split.error), holds / rates, jnp.inf))
         full = jnp.where(split.is_new, row(misses, index) / split.rest, jnp.inf)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import select
-from jaxqn.constrained.sqp.carry import Carry, Restoration, Setting, Task, excess, spans, unmet
+from jaxqn.constrained.sqp.carry import Carry, Restoration, Setting, Task, spans, unmet
 
 _GAIN = 0.03  # of the squared violation, after which f gets another chance
 _YOUNG = 4  # steps, after which a model is no longer the true curvature
@@ -33,6 +33,6 @@ def switched(setting: Setting, carry: Carry) -> Carry:
     new = old._replace(active=jnp.array(True), scales=jnp.where(scales < jnp.inf, scales, 1), times=old.times + 1)
     new = new._replace(goal=_GAIN * jnp.minimum(Task.at(setting, new, carry.here).value, old.goal))
     ends = is_over(setting, carry)
-    shift = jnp.where(infeasible | ~ends, old.shift, excess(setting.allowed, carry.values))
+    shift = jnp.where(infeasible | ~ends, old.shift, setting.allowed.excess(carry.values))
     carry = carry._replace(restoration=select(begins, new, old._replace(active=old.active & ~ends, shift=shift)))
     return carry._replace(trust=trust._replace(fruitless=jnp.where(begins | ends, 0, trust.fruitless)))
