@@ -15,6 +15,10 @@ from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Objective, Point
 
 
+def precision_of_slopes(eps: float, by_differences: bool) -> float:
+    return eps ** (2 / 3) if by_differences else eps
+
+
 class Evaluation(NamedTuple):
     """All that SQP needs at a point. The arrays are flat."""
 

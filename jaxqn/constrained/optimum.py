@@ -1,14 +1,17 @@
 """A solution with the rows that hold it, and the directions along those. Errors and derivatives start from it."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import Vector, blockwise, matmul
-from jaxqn.constrained.basis import Basis, Normals
-from jaxqn.constrained.functions import Functions, Operator, Params
+from jaxqn.constrained.basis import Basis, Normals, row_norms
+from jaxqn.constrained.functions import Functions, Params, precision_of_slopes
 from jaxqn.derivatives.factor import Conjugated, measure, on_rows
+from jaxqn.derivatives.frame import Frame
 from jaxqn.iteration.box_step import Box
 from jaxqn.problem.objective import Point
 
@@ -45,15 +48,10 @@ class Tangent(NamedTuple):
         layout, rows = functions.layout, functions.constraints.rows
         x, on_bounds, sizes = (layout.flattened().convert(v, layout) for v in (x, optimum.on_bounds, optimum.sizes))
         jacobian = functions.constraints.with_jacobian(x, params.of_constraints)[1]
-        eps = functions.eps ** (2 / 3) if functions.by_differences else functions.eps
+        eps = precision_of_slopes(functions.eps, functions.by_differences)
         normals = Normals.of(jnp.where(on_bounds[None] == 0, jacobian, 0), jnp.diag(sizes), eps)
         priority = jnp.concatenate([abs(rows.flattened().convert(optimum.on_limits, rows)), 2 * abs(on_bounds)])
         return cls(Basis.spanning(normals, priority), normals, sizes, on_bounds == 0)
-
-    @property
-    def along(self) -> Array:
-        """A row for each slot: a direction that changes no row that holds, or zeros."""
-        return jnp.where(~self.basis.taken[:, None] & self.free[None], self.basis.axes * self.sizes[None], 0)
 
     def reaching(self, changes: Array) -> Array:
         """A step that changes the constraints that hold by so much."""
@@ -65,24 +63,60 @@ class Tangent(NamedTuple):
         shares = matmul(self.basis.duals, self.sizes * jnp.where(self.free, force, 0))
         return (self.basis.by_row(shares, self.normals.lengths) / self.normals.lengths)[: -len(self.sizes)]
 
-    def reduced(self, multiply: Operator, rows: Array, along: Array) -> Array:
-        """Products in the coordinates of the slots. A taken slot gets a curvature of 1, which keeps them regular."""
-        return jnp.where(self.basis.taken[None], rows, matmul(multiply(matmul(rows, along)), along.T))
 
-    def conjugated(
-        self, functions: Functions, params: Params, x: Vector, multipliers: Vector, ridge: float
-    ) -> Conjugated:
-        """The factor of the Lagrangian's inverse Hessian, in the coordinates of the slots."""
-        layout, flat = functions.layout, functions.layout.flattened()
+@dataclass(frozen=True)
+class Along(Frame):
+    """The coordinates are the slots of a tangent's basis."""
+
+    axes: Array  # a row for each: a direction that changes no row that holds, or zeros
+    tangent: Tangent
+    functions: Functions
+
+    @classmethod
+    def of(cls, functions: Functions, tangent: Tangent) -> "Along":
+        axes = jnp.where(~tangent.basis.taken[:, None] & tangent.free[None], tangent.basis.axes, 0)
+        return cls(tangent.free, axes * tangent.sizes[None], tangent, functions)
+
+    @property
+    def open(self) -> Array:
+        return ~self.tangent.basis.taken
+
+    @property
+    def varies(self) -> Array:
+        """A variable that the constraints fix has only the rounding of the basis in its column."""
+        return self.free & (row_norms((self.axes / self.tangent.sizes[None]).T) > 100 * self.functions.eps)
+
+    @property
+    def log_volume(self) -> Array:
+        padded = jnp.concatenate([self.axes.T, jnp.diag((~self.open).astype(self.axes.dtype))])
+        return jnp.sum(jnp.log(abs(jnp.diagonal(jnp.linalg.qr(padded, mode="r")))))
+
+    def lifted(self, rows: Array) -> Array:
+        return matmul(rows, self.axes)
+
+    def lowered(self, rows: Array) -> Array:
+        return matmul(super().lowered(rows), self.axes.T)
+
+    def spread(self, measured: Conjugated) -> Conjugated:
+        rows = jnp.where(self.varies[None], self.lifted(measured.rows), 0)
+        return measured._replace(rows=rows, units=row_norms(rows.T))
+
+    def following(self, x: Vector, params: tuple[Params, Vector]) -> "Along":
+        """The axes turn with the Jacobian. Two corrections give the first two derivatives."""
+        layout, axes = self.functions.layout, self.axes
+        x = layout.flattened().convert(x, layout)
+        jacobian = super().lowered(self.functions.constraints.with_jacobian(x, params[0].of_constraints)[1])
+        for _ in range(2):
+            axes -= jax.vmap(self.tangent.reaching)(matmul(axes, jacobian.T))
+        return replace(self, axes=axes)
+
+    def conjugated(self, params: Params, x: Vector, multipliers: Vector, ridge: float) -> Conjugated:
+        """The factor of the Lagrangian's inverse Hessian."""
+        functions, layout, flat = self.functions, self.functions.layout, self.functions.layout.flattened()
         centre = flat.convert(x, layout)
 
         def products(near: Array, rows: Array) -> Array:
             hessian = functions.hessian(layout.convert(jnp.where(self.free, near, centre), flat), params, multipliers)
-            return self.reduced(
-                lambda rows: self.on_free(on_rows(hessian, layout)(rows) + ridge * rows), rows, self.along
-            )
+            return self.reduced(lambda rows: on_rows(hessian, layout)(rows) + ridge * rows, rows)
 
         return measure(products, centre, functions.eps)
-
-    def on_free(self, rows: Array) -> Array:
-        return jnp.where(self.free[None], rows, 0)

@@ -15,7 +15,7 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Blocks, Vector, blockwise, dot, matmul, where
 from jaxqn.constrained import minres
 from jaxqn.constrained.functions import Functions, Operator, Params
-from jaxqn.constrained.optimum import Optimum, Tangent
+from jaxqn.constrained.optimum import Along, Optimum, Tangent
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.derivatives.linear import or_nan
 from jaxqn.iteration.box_step import Box
@@ -78,8 +78,9 @@ class _AtSaddle(Sensitivity):
             layout, rows = functions.layout, functions.constraints.rows
             flat, flat_rows = layout.flattened(), rows.flattened()
             tangent = Tangent.of(functions, own, variables, found.hints)
-            measured = tangent.conjugated(functions, own, variables, multipliers, options.ridge)
-            factor = matmul(measured.rows, tangent.along)
+            frame = Along.of(functions, tangent)
+            measured = frame.conjugated(own, variables, multipliers, options.ridge)
+            factor = frame.lifted(measured.rows)
 
             def lifted(step: Any, pulls: Any = None) -> Vector:
                 pulls = vectors.full_like(multipliers, 0) if pulls is None else rows.convert(pulls, flat_rows)

@@ -1,8 +1,8 @@
 """The covariance of a solution, from the true Hessian or from the Jacobian of a fit."""
 
 import enum
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.tangents import only_if
-from jaxqn.arrays.vectors import Vector, matmul
-from jaxqn.derivatives.factor import Conjugated, is_conjugate, measure, on_rows
+from jaxqn.arrays.vectors import PyTree, Vector, matmul
+from jaxqn.derivatives.factor import Conjugated, Operator, is_conjugate, measure, on_rows
+from jaxqn.derivatives.frame import Frame
 from jaxqn.derivatives.rise import rises
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.status import first_that_holds
-from jaxqn.problem.objective import Objective
+from jaxqn.problem.objective import Evaluates, Objective
 from jaxqn.problem.residuals import Residuals
 
 # The matrix then takes 200 MB in float64, and a few such are alive at once.
@@ -64,81 +65,93 @@ def check_size(objective: Objective, constraints: int = 0) -> None:
 
 
 class Estimate(NamedTuple):
-    """What errors are asked for. The mask and the box are flat."""
+    """What errors are asked for. The box is flat."""
 
     x: Vector
-    params: list[Array]
-    free: Array
+    params: PyTree
     box: Box | None
     solved: Array
 
 
-def first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
+class Curved(Evaluates, Protocol):
+    def hessian(self, x: Vector, params: PyTree, /) -> Operator: ...
+
+
+class Fitted(Evaluates, Protocol):
+    def curvature_root(self, x: Vector, params: PyTree, /) -> tuple[Array, Array, Array]: ...
+
+
+def _first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
     """Each case says whether a test is passed."""
     return first_that_holds(*((jnp.logical_not(sound), name) for sound, name in cases), otherwise=Flaw.NONE)
 
 
-def root_of(measured: Conjugated, products: Array, free: Array, flaw: Array) -> Root:
+def _root(measured: Conjugated, products: Array, flaw: Array) -> Root:
     """ZᵀHZ is all but the identity, so its Cholesky factor loses no digits. It brings in the derivative."""
     triangle = jnp.linalg.cholesky(matmul(products, measured.rows.T))
     factor = solve_triangular(triangle, measured.rows, lower=True)
     logdet = 2 * (measured.log_volume - jnp.sum(jnp.log(jnp.diagonal(triangle))))
-    flaw = jnp.where((flaw == 0) & jnp.isnan(logdet), jnp.int32(Flaw.SINGULAR), flaw)
-    return Root(jnp.where(free[None, :], factor, 0), logdet, flaw)
+    return Root(factor, logdet, jnp.where((flaw == 0) & jnp.isnan(logdet), jnp.int32(Flaw.SINGULAR), flaw))
 
 
-def _on_free(multiply: Callable[[Array], Array], free: Array, rows: Array) -> Array:
-    """A variable that is not free gets a curvature of 1, which keeps the matrix regular."""
-    return jnp.where(free[None, :], multiply(jnp.where(free[None, :], rows, 0)), rows)
+def _in_variables(frame: Frame, root: Root) -> Root:
+    factor = jnp.where(frame.varies[None], frame.lifted(root.factor), 0)
+    return Root(factor, root.logdet + 2 * frame.log_volume, root.flaw)
 
 
-def from_hessian(objective: Objective, estimate: Estimate) -> Root:
+def from_hessian(objective: Curved, estimate: Estimate, frame: Frame) -> Root:
     layout, flat = objective.layout, objective.layout.flattened()
-    x, params, free, box, solved = lax.stop_gradient(estimate)
+    x, params, box, solved = lax.stop_gradient(estimate)
     centre = flat.convert(x, layout)
 
     @jax.jit
-    def multiply(x: Vector, params: list[Array], rows: Array) -> Array:
-        return _on_free(on_rows(objective.hessian(x, params), layout), free, rows)
+    def multiply(x: Vector, params: PyTree, rows: Array) -> Array:
+        return on_rows(objective.hessian(x, params), layout)(rows)
 
     def beside(near: Array, rows: Array) -> Array:
-        near = jnp.where(free, near, centre)
-        return multiply(layout.convert(near if box is None else box.clip(near), flat), params, rows)
+        near = jnp.where(frame.free, near, centre)
+        near = layout.convert(near if box is None else box.clip(near), flat)
+        return frame.reduced(functools.partial(multiply, near, params), rows)
 
-    measured = measure(beside, centre, objective.eps)
-    nearer, rising = rises(objective, centre, params, free, box, measured, jnp.ones((), centre.dtype))
+    measured, one = measure(beside, centre, objective.eps), jnp.ones((), centre.dtype)
+    nearer, rising = rises(objective, centre, params, frame.varies, box, frame.spread(measured), one)
     # Beside a singular minimum the Hessian looks regular, but it changes as the minimum is approached.
     steady = is_conjugate(measured.rows, beside(nearer, measured.rows))
-    flaw = first_flaw(
+    flaw = _first_flaw(
         (solved, Flaw.UNSOLVED), (measured.regular, Flaw.SINGULAR), (rising, Flaw.NO_RISE), (steady, Flaw.SINGULAR)
     )
-    return root_of(measured, multiply(*only_if(flaw == 0, estimate[:2]), measured.rows), free, flaw)
+    moving = only_if(flaw == 0, estimate[:2])
+    frame = frame.following(*moving)
+    products = frame.reduced(functools.partial(multiply, *moving), measured.rows)
+    return _in_variables(frame, _root(measured, products, flaw))
 
 
-def from_jacobian(objective: Residuals, estimate: Estimate, absolute: bool) -> Root:
-    x, params, free, box, solved = lax.stop_gradient(estimate)
-    curvature_root, variables = jax.jit(objective.curvature_root), jnp.sum(free).astype(objective.layout.dtype)
+def from_jacobian(objective: Fitted, estimate: Estimate, frame: Frame, absolute: bool) -> Root:
+    x, params, box, solved = lax.stop_gradient(estimate)
+    curvature_root, freedom = jax.jit(objective.curvature_root), jnp.sum(frame.open).astype(objective.layout.dtype)
     squares, count, jacobian = curvature_root(x, params)
+    slopes = frame.lowered(jacobian.T)
     # The squares of a Jacobian in raw units may overflow.
-    peaks = jnp.where(free, jnp.max(abs(jacobian), 1), 1)
+    peaks = jnp.where(frame.open, jnp.max(abs(slopes), 0), 1)
 
-    def multiply(jacobian: Array, rows: Array) -> Array:
-        jacobian /= peaks[:, None]
-        return _on_free(lambda rows: matmul(matmul(rows, jacobian), jacobian.T), free, rows)
+    def multiply(slopes: Array, rows: Array) -> Array:
+        slopes /= peaks[None]
+        return frame.padded(matmul(matmul(rows, slopes.T), slopes), rows)
 
     def variance(squares: Array) -> Array:
-        return jnp.ones_like(squares) if absolute else squares / (count - variables)
+        return jnp.ones_like(squares) if absolute else squares / (count - freedom)
 
-    measured = measure(lambda _, rows: multiply(jacobian, rows), peaks, objective.eps)
-    unscaled = measured._replace(rows=measured.rows / peaks[None, :], units=measured.units / peaks)
+    measured = measure(lambda _, rows: multiply(slopes, rows), peaks, objective.eps)
+    spread = frame.spread(measured._replace(rows=measured.rows / peaks[None], units=measured.units / peaks))
     centre = objective.layout.flattened().convert(x, objective.layout)
-    flaw = first_flaw(
+    flaw = _first_flaw(
         (solved, Flaw.UNSOLVED),
-        (absolute | (count > variables), Flaw.NO_SCATTER),
+        (absolute | (count > freedom), Flaw.NO_SCATTER),
         (measured.regular, Flaw.SINGULAR),
-        (rises(objective, centre, params, free, box, unscaled, variance(squares))[1], Flaw.NO_RISE),
+        (rises(objective, centre, params, frame.varies, box, spread, variance(squares))[1], Flaw.NO_RISE),
     )
-    squares, _, jacobian = curvature_root(*only_if(flaw == 0, estimate[:2]))
-    root = root_of(measured, multiply(jacobian, measured.rows), free, flaw)
-    logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + variables * jnp.log(variance(squares))
-    return Root(jnp.sqrt(variance(squares)) * root.factor / peaks[None, :], logdet, root.flaw)
+    moving = only_if(flaw == 0, estimate[:2])
+    frame, (squares, _, jacobian) = frame.following(*moving), curvature_root(*moving)
+    root = _root(measured, multiply(frame.lowered(jacobian.T), measured.rows), flaw)
+    logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + freedom * jnp.log(variance(squares))
+    return _in_variables(frame, Root(jnp.sqrt(variance(squares)) * root.factor / peaks[None], logdet, root.flaw))

@@ -78,12 +78,9 @@ class ConstrainedPlan(Plan):
 
     def _root(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
         assert answer.met is not None
-        x, multipliers = (
-            self.objective.layout.pack(answer.variables),
-            self.constraints.rows.pack(answer.met.multipliers),
-        )
-        moving, box = (x, multipliers, self._params(inputs)), self._box(inputs)
-        return along_constraints(self.functions, moving, answer.met.optimum, box, answer.success, kind == "absolute")
+        both = self._params(inputs), self.constraints.rows.pack(answer.met.multipliers)
+        estimate = self._estimate(inputs, answer, both)
+        return along_constraints(self.functions, estimate, answer.met.optimum, kind == "absolute")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from jaxqn.constrained.optimum import Optimum
 from jaxqn.curvature.gauss_newton import GaussNewton
 from jaxqn.curvature.method import Method
 from jaxqn.derivatives.errors import Estimate, Root, from_hessian, from_jacobian
+from jaxqn.derivatives.frame import Frame
 from jaxqn.derivatives.implicit import AtMinimum, Found, Implicit
 from jaxqn.iteration import loop
 from jaxqn.iteration.box_step import Box
@@ -199,16 +200,19 @@ class Plan:
         # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
         return Root(jnp.where(root.flaw == 0, root.factor, 0), jnp.where(root.flaw == 0, root.logdet, 0), root.flaw)
 
+    def _estimate(self, inputs: Inputs, answer: Answer, params: PyTree) -> Estimate:
+        layout, box = self.objective.layout, self._box(inputs)
+        box = box and Box(*(layout.flattened().convert(end, layout) for end in box))
+        return Estimate(layout.pack(answer.variables), params, box, answer.success)
+
     def _root(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
-        objective, layout, flat = self.objective, self.objective.layout, self.objective.layout.flattened()
-        core = answer.saved.core
-        sides, box = self._sides(inputs, core.point, core.progress.status), self._box(inputs)
-        free = jnp.ones(layout.size, bool) if sides is None else flat.convert(sides, layout) == 0
-        box = box and Box(*(flat.convert(end, layout) for end in box))
-        estimate = Estimate(layout.pack(answer.variables), inputs.params, free, box, answer.success)
+        objective, layout, core = self.objective, self.objective.layout, answer.saved.core
+        sides = lax.stop_gradient(self._sides(inputs, core.point, core.progress.status))
+        frame = Frame(jnp.ones(layout.size, bool) if sides is None else layout.flattened().convert(sides, layout) == 0)
+        estimate = self._estimate(inputs, answer, inputs.params)
         if isinstance(objective, Residuals):
-            return from_jacobian(objective, estimate, kind == "absolute")
-        return from_hessian(objective, estimate)
+            return from_jacobian(objective, estimate, frame, kind == "absolute")
+        return from_hessian(objective, estimate, frame)
 
     def save(self, core: Core) -> Saved:
         return Saved(*saved.stamp(self.stored), saved.write(core))

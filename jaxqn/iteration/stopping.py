@@ -87,13 +87,21 @@ def tolerance_cases(
     """The caller's tests. Only a step that its search accepted can meet ftol or xtol."""
     if limits.is_default:
         return []
-    cases = [(grad_norm <= (0 if limits.gtol is None else limits.gtol), Status.CONVERGED)]
+    flat = grad_norm <= (0 if limits.gtol is None else limits.gtol)
+    short = step_cases(limits, search.line.value, value, search.step * search.length, x_norm, accepted)
+    return [(flat, Status.CONVERGED), *short]
+
+
+def step_cases(
+    limits: Limits, before: Array, after: Array, length: Array, x_norm: Array, counts: Array | bool = True
+) -> list[tuple[Array, Status]]:
+    """ftol and xtol, for a step of that length between those two values of f."""
+    cases = []
     if limits.ftol is not None:
-        size = jnp.maximum(jnp.maximum(abs(value), abs(search.line.value)), 1)
-        cases.append((accepted & (abs(value - search.line.value) < limits.ftol * size), Status.FTOL_REACHED))
+        size = jnp.maximum(jnp.maximum(abs(after), abs(before)), 1)
+        cases.append((counts & (abs(after - before) < limits.ftol * size), Status.FTOL_REACHED))
     if limits.xtol is not None:
-        short = search.step * search.length < limits.xtol * jnp.maximum(x_norm, 1)
-        cases.append((accepted & short, Status.XTOL_REACHED))
+        cases.append((counts & (length < limits.xtol * jnp.maximum(x_norm, 1)), Status.XTOL_REACHED))
     return cases
 
 

@@ -101,4 +101,4 @@ def test_each_as_a_user_states_it(name, dtype):
     result = jaxqn.minimize(
         case.fun, np.array(case.x0, dtype), bounds=jaxqn.Bounds(*case.bounds), constraints=constraint
     )
-    assert_right(case, result, result.x, np.finfo(dtype).eps ** 0.75)
+    assert_right(case, result, np.asarray(result.x), np.finfo(dtype).eps ** 0.75)

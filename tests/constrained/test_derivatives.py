@@ -112,3 +112,34 @@ def test_errors_on_a_circle_include_its_curvature_and_have_a_derivative():
     out, forward, reverse = both_modes(lambda at: errors(at[0]), np.ones(1))
     wanted = np.outer([0.8, -0.6], [0.8, -0.6]).ravel() / 10  # the curvature is 10/radius
     np.testing.assert_allclose([out, forward[:, 0], reverse[:, 0]], [wanted, wanted / 2, wanted / 2], atol=1e-10)
+
+
+@pytest.mark.long
+def test_a_singular_minimum_along_the_constraints_has_no_errors():
+    def solve(bend):
+        def quartic(x):
+            return (x[0] - x[1] - 0.3) ** 4 + bend * (x[0] - x[1] - 0.3) ** 2
+
+        return jaxqn.minimize(quartic, np.array([2.0, 0]), constraints=Constraint(jnp.sum, 1, 1), covariance=True)
+
+    singular, regular = solve(np.array(0.0)), solve(np.array(1.0))
+    assert singular.success and not singular.covariance.valid
+    np.testing.assert_allclose(regular.covariance.stderr, np.full(2, 8**-0.5))
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+@pytest.mark.mixes_dtypes
+def test_errors_of_a_fit_in_raw_units():
+    t = np.linspace(0, 1, 20, dtype=np.float32)
+    data, unit = 0.3 + 0.7 * t + 0.01 * np.cos(40 * t), np.float32(1e-15)
+
+    def errors(unit):
+        total = Constraint(lambda p: jnp.sum(p / unit), 1, 1)
+        start = np.full(2, unit / 2, np.float32)
+        fit = jaxqn.least_squares(
+            lambda p: p[0] / unit + p[1] / unit * t - data, start, constraints=total, covariance=True
+        )
+        return fit.covariance.stderr / unit
+
+    np.testing.assert_allclose(errors(unit), errors(np.float32(1)), rtol=1e-3, equal_nan=False)

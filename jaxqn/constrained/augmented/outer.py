@@ -137,13 +137,8 @@ def _tolerance_cases(limits: Limits, carry: Carry) -> list[tuple[Array, Status]]
     point, cases = carry.core.point, []
     if limits.gtol is not None:
         cases.append((carry.core.progress.grad_norm <= limits.gtol, Status.CONVERGED))
-    if limits.ftol is not None:
-        short = abs(point.value - carry.outer.value) < limits.ftol * jnp.maximum(abs(point.value), 1)
-        cases.append((short, Status.FTOL_REACHED))
-    if limits.xtol is not None:
-        short = max_norm(point.x - carry.outer.anchor) < limits.xtol * jnp.maximum(max_norm(point.x), 1)
-        cases.append((short, Status.XTOL_REACHED))
-    return cases
+    length = max_norm(point.x - carry.outer.anchor)
+    return cases + stopping.step_cases(limits, carry.outer.value, point.value, length, max_norm(point.x))
 
 
 def _projected(functions: Functions, setting: Setting, carry: Carry, sides: Vector, level: Array) -> Carry:

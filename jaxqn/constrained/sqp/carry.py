@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import dot, matmul
-from jaxqn.constrained.functions import Evaluation
+from jaxqn.constrained.functions import Evaluation, precision_of_slopes
 from jaxqn.curvature.constrained import Factored
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
@@ -33,7 +33,7 @@ class Setting:
 
     @property
     def slope_eps(self) -> float:
-        return self.eps ** (2 / 3) if self.by_differences else self.eps
+        return precision_of_slopes(self.eps, self.by_differences)
 
 
 class Proposal(NamedTuple):

@@ -96,12 +96,5 @@ def _tolerance_cases(setting: Setting, carry: Carry, taken: Taken, grad_norm: Ar
     if limits.gtol is not None:
         apart = abs(matmul(carry.jacobian, carry.core.direction)) > jnp.maximum(setting.ctol, rounding(setting, carry))
         cases.append(((grad_norm <= limits.gtol) & ~(apart & (carry.model.multipliers != 0)).any(), Status.CONVERGED))
-    whole = taken.moved & ~taken.crawled
-    if limits.ftol is not None:
-        cases.append(
-            (whole & (abs(taken.change) < limits.ftol * jnp.maximum(abs(point.value), 1)), Status.FTOL_REACHED)
-        )
-    if limits.xtol is not None:
-        short = max_norm(taken.step) < limits.xtol * jnp.maximum(max_norm(point.x), 1)
-        cases.append((whole & short, Status.XTOL_REACHED))
-    return cases
+    step = point.value - taken.change, point.value, max_norm(taken.step), max_norm(point.x)
+    return cases + stopping.step_cases(limits, *step, taken.moved & ~taken.crawled)
