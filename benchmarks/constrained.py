@@ -7,7 +7,8 @@ Answers are judged in float64 and in the problem's own units. The violation is t
 max(1, Σ|xⱼ ∂c/∂xⱼ|). The error is the first-order residual, with multipliers fitted here, or, if less, how far f is
 from that of a stationary answer of any solver; both over max(1, |f|). Solved means a violation within FEASIBLE and an
 error within WRONG. A seed other than 0 states each variable and each constraint in another unit, up to 65,536 times
-larger or smaller. Evaluations are the distinct points at which f was asked for. The peers' results are stored.
+larger or smaller. Evaluations are the distinct points at which f was asked for. The peers' results are stored;
+`scipy:SLSQP:tight` has ftol=1e-12.
 """
 
 import collections

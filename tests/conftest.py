@@ -1,4 +1,5 @@
 import collections
+import gc
 
 import jax
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering them takes a tenth of the tests' time
+gc.set_threshold(100_000)  # tracing makes many objects that live on, and each collection walks them
 
 # Compiling is nearly all of the tests' time, so only these use the compiler as users do.
 FULLY_OPTIMIZED = ("test_stopping",)
@@ -13,7 +15,7 @@ FULLY_OPTIMIZED = ("test_stopping",)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    cases = collections.Counter()
+    cases, in_float32 = collections.Counter(), set()
     for item in items:
         if item.get_closest_marker("sweep"):
             if cases[item.function] % 5:
@@ -21,6 +23,12 @@ def pytest_collection_modifyitems(items):
                 if cases[item.function] > 1 and item.path.stem != "test_checkpoints":  # those hold a promise
                     item.add_marker("exhaustive")
             cases[item.function] += 1
+        # Of a long test that runs in both precisions, CI takes the harder.
+        dtype = getattr(item, "callspec", None) and item.callspec.params.get("dtype")
+        if dtype is np.float32 and not item.get_closest_marker("exhaustive"):
+            in_float32.add(item.function)
+        elif dtype is np.float64 and item.get_closest_marker("long") and item.function in in_float32:
+            item.add_marker("exhaustive")
 
 
 @pytest.fixture(params=["bfgs", "lbfgs"])
