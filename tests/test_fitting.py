@@ -91,6 +91,7 @@ def test_units_change_no_step():
         assert_allclose(solve(units, float(10 ** rng.uniform(-30, 30))).x / units, plain.x, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_large_residuals_converge_quickly():
     """Brown and Dennis's problem, on which Gauss–Newton alone takes hundreds of steps."""
     t = np.arange(1, 21) / 5
@@ -101,6 +102,7 @@ def test_large_residuals_converge_quickly():
     assert_allclose(2 * fit.fun, 85822.2016)
 
 
+@pytest.mark.long
 def test_a_plateau_and_a_nan_are_failures():
     def solve(rate):
         return jaxqn.least_squares(lambda k: jnp.exp(-jnp.sqrt(k) * (1 + T)) - 0.5, rate)
@@ -160,6 +162,7 @@ def test_every_source_of_the_jacobian():
         assert_allclose(fit.x, reference(seen).x, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_complex_residuals_and_variables():
     a, b = np.exp(1j * np.outer(T, [1, 2])), np.exp(1.2j * T)
     assert_allclose(jaxqn.least_squares(linear, np.zeros(2, complex), (a, b)).x, np.linalg.lstsq(a, b)[0], rtol=1e-9)

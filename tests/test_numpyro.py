@@ -38,6 +38,7 @@ def test_laplace_approximation():
     assert_allclose(posterior.covariance_matrix, COVARIANCE)
 
 
+@pytest.mark.long
 def test_a_failure_warns():
     svi = SVI(model, autoguide.AutoDelta(model), jaxqn.numpyro.Minimize(options={"maxiter": 1}), Trace_ELBO())
     with pytest.warns(RuntimeWarning, match="maxiter"):

@@ -75,6 +75,7 @@ def test_traced_and_batched_bounds(method):
     assert result.nfev[2:].tolist() == [0, 0]
 
 
+@pytest.mark.long
 def test_unambiguous_ways_to_give_two_variables_bounds():
     for bounds in (jaxqn.Bounds(*zip((None, 0.5), (0, 3), strict=True)), scipy.optimize.Bounds([-np.inf, 0], [0.5, 3])):
         assert_allclose(jaxqn.minimize(rosenbrock, np.zeros(2), bounds=bounds).x, [0.5, 0.25])

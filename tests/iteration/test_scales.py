@@ -19,6 +19,7 @@ def solve_all(fun, starts, data, **options):
     return solve(np.float32(starts), np.float32(data))
 
 
+@pytest.mark.long
 def test_a_huge_idle_variable_does_not_throw_a_small_one_onto_a_plateau():
     kelvins, truth = np.linspace(300, 400, 25, dtype=np.float32), np.array([1e9, 6e4])
 

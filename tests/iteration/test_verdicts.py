@@ -291,6 +291,7 @@ def test_x_scale_makes_the_path_that_of_unit_variables(name):
     assert_allclose(scaled.x["b"] / units["b"], plain.x["b"], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_checks_work_under_vmap():
     def solve(unit):
         return jaxqn.minimize(lambda x: (x[0] * unit - 1) ** 2 + (x[1] / unit - 1) ** 2, jnp.zeros(2, np.float32))

@@ -63,6 +63,7 @@ def test_two_trials_are_exact_on_a_quadratic():
     assert_allclose(result.x, 1.2)
 
 
+@pytest.mark.long
 def test_a_search_that_goes_uphill_still_returns_the_best_point():
     result = jaxqn.minimize(rosenbrock, START, line_search=jaxqn.FixedStep(3.0), maxiter=12, trace=True)
     assert result.fun == result.trace.fun.min() < result.trace.fun[-1]

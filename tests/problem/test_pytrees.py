@@ -127,6 +127,7 @@ def test_equinox_model_with_a_frozen_layer():
 
 
 @pytest.mark.mixes_dtypes
+@pytest.mark.long
 def test_flax_model_keeps_its_statistics():
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(

@@ -45,6 +45,7 @@ def test_a_likelihood_in_raw_units_and_float32_under_vmap():
     assert covariance.sample(jax.random.key(0), 7).shape == (3, 7, 2) and covariance.todense().shape == (3, 2, 2)
 
 
+@pytest.mark.long
 def test_absolute_errors_of_a_line():
     t, sigma = np.arange(6.0), np.linspace(0.1, 0.6, 6)
     fit = jaxqn.least_squares(lambda p: (p[0] + p[1] * t - t**2) / sigma, [0, 0], covariance="absolute")

@@ -185,6 +185,7 @@ def test_a_result_pickles_and_its_hess_inv_serves_every_use(options):
     assert_allclose(np.diag(h), np.diag(np.linalg.inv(optimize.rosen_hess(result.x))), rtol=0.5)
 
 
+@pytest.mark.long
 def test_loose_options_are_read_as_scipy_reads_them():
     mapped = []
 
