@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 JOINS_BY_ITSELF = jax.__version_info__[:2] >= (0, 12)
@@ -20,12 +20,12 @@ _WORTH_THREADS = 500_000  # entries
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = {
     "abs", "add", "add_any", "and", "atan2", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond",
-    "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "eq", "exp",
-    "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt",
-    "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_max", "reduce_min",
-    "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "select_n", "sign", "sin", "slice", "split",
-    "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while",
-    "xor",
+    "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit",
+    "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or",
+    "pad", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev",
+    "rsqrt", "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient",
+    "sub", "tanh", "transpose", "unstack", "while", "xor",
 }  # fmt: skip
 if JOINS_BY_ITSELF:  # a wrong guess then costs only time
     _PLAIN_PRIMITIVES |= {
@@ -38,6 +38,11 @@ def on_one_device() -> bool:
     """Whether no operation can turn into a collective: there is one device, or we are inside `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
+
+
+def shared(flag: Array) -> Array:
+    """For a flag that many values depend on. XLA would compile the way to it anew for each."""
+    return lax.optimization_barrier(flag)
 
 
 def is_small(aval: Any) -> bool:

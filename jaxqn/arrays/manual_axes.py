@@ -31,14 +31,13 @@ def vary_like(tree: PyTree, other: PyTree) -> PyTree:
 
 
 def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
-    """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap.
-
-    XLA moves all work out of it that does not depend on a leaf which `change` alters.
-    """
+    """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap."""
     like = condition, tree
 
     def trip(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
-        return vary_like((~carry[0], change(carry[1])), like)
+        # XLA would move all work out of the loop that does not depend on a leaf which `change` alters.
+        due, tree = lax.optimization_barrier(carry)
+        return vary_like((~due, change(tree)), like)
 
     return lax.while_loop(lambda carry: carry[0], trip, vary_like(like, like))[1]
 

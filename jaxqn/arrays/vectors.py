@@ -122,6 +122,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """Unlike `jnp.diagonal`, which gathers, this fits into one kernel."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), 0)
+
+
 def zero_rows(count: int, v: Vector, zero: Any = 0) -> Rows:
     return jax.tree.map(lambda a: jnp.broadcast_to(jnp.zeros_like(a) + zero, (count, *a.shape)), v)
 
@@ -157,7 +162,7 @@ def counted_loop(count: Array, most: int, body: Callable[..., PyTree], start: Py
 def set_row(rows: Rows, index: Array, v: Vector, enabled: Any = True) -> Rows:
     """Overwrites one row if `enabled`. A loop of no or one trip does so in place; a branch would copy."""
     blocks, entries = jax.tree.leaves(rows), jax.tree.leaves(v)
-    large = [i for i, block in enumerate(blocks) if block.size > _SMALL_PRODUCT]
+    large = [i for i, block in enumerate(blocks) if not has_few_entries(block)]
 
     def overwrite(_: Array, blocks: list[Array], entries: list[Array], index: Array) -> list[Array]:
         write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
@@ -192,7 +197,15 @@ def changed_if(enabled: Array, change: Callable[..., Array], matrix: Array, *ope
         return lax.while_loop(lambda carry: carry[0] > 0, trip, (jnp.int32(enabled), matrix, operands))[1]
 
     in_place.defjvp(functools.partial(jax.jvp, selected))  # the loop has no reverse mode
-    return (selected if matrix.size <= _SMALL_PRODUCT else in_place)(enabled, matrix, operands)
+    if not has_few_entries(matrix):
+        return in_place(enabled, matrix, operands)
+    if jax.sharding.get_abstract_mesh().empty:  # on a mesh, the two branches might differ in type
+        return lax.cond(enabled, change, lambda matrix, *_: matrix, matrix, *operands)  # a selection is not vectorized
+    return selected(enabled, matrix, operands)
+
+
+def has_few_entries(a: Array) -> bool:
+    return a.size <= _SMALL_PRODUCT
 
 
 def is_sharded(a: Array) -> bool:
@@ -213,14 +226,14 @@ def _contract(a: Array, b: Array) -> Array:
 
 def symmetric_product(matrix: Array, v: Array) -> Array:
     """matrix·v. A small one is read along its rows, which vectorizes."""
-    return combine(v, matrix) if matrix.size <= _SMALL_PRODUCT else project(matrix, v)
+    return combine(v, matrix) if has_few_entries(matrix) else project(matrix, v)
 
 
 def project(rows: Rows, v: Vector) -> Array:
     """The inner product of each row with v."""
 
     def product(block: Array, part: Array) -> Array:
-        if block.size <= _SMALL_PRODUCT:
+        if has_few_entries(block):
             return jnp.sum(block * part[None], axis=tuple(range(1, block.ndim)))
         if long_rows.suits(block):
             return lax.platform_dependent(block, part, cpu=long_rows.project, default=_contract)
@@ -234,7 +247,7 @@ def combine(weights: Array, rows: Rows) -> Vector:
     plain = functools.partial(jnp.tensordot, axes=1, precision=lax.Precision.HIGHEST)
 
     def product(block: Array) -> Array:
-        if block.size <= _SMALL_PRODUCT:
+        if has_few_entries(block):
             return jnp.sum(weights.reshape((-1,) + (1,) * (block.ndim - 1)) * block, axis=0)
         if long_rows.suits(block):
             return lax.platform_dependent(weights, block, cpu=long_rows.combine, default=plain)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import matmul
+from jaxqn.arrays.vectors import diagonal_of, matmul
 
 ROUNDS = 3
+RESOLUTION = 300  # an eigenvalue counts from so many ε of the greatest
 
 
 class Factor(NamedTuple):
@@ -52,7 +53,7 @@ def refined(factor: Factor, products: Array, eps: float, resolution: float) -> F
     known = jnp.where(eye, factor.signs[None, :], 0)
     seen = jnp.where(fresh[:, None], seen, jnp.where(fresh[None, :], seen.T, known))
 
-    roots = jnp.sqrt(abs(jnp.sum(jnp.where(eye, seen, 0), 1)))
+    roots = jnp.sqrt(abs(diagonal_of(seen)))
     first, lengths = factor.rounds == 0, factor.lengths
     # A singular matrix comes out of rounding with a least singular value of a few ε, which grows like √n.
     rounding = max(8, 4 * len(rows) ** 0.5) * eps

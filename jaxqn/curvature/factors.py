@@ -1,14 +1,19 @@
 """Factors of the inverse of JᵀJ, in plain operations where it is small."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import matmul
+from jaxqn.arrays.vectors import PyTree, diagonal_of, matmul
 
 _SMALL, _LANES = 4096, 4
 _PLAIN_UP_TO = 16  # rows; a call of LAPACK would keep a small solve from being one kernel
+_UNROLLED_UP_TO = 4  # that takes a tenth off a batch of such fits, and no longer to compile
 
 
 def products(left: Array, right: Array) -> Array:
@@ -19,6 +24,12 @@ def products(left: Array, right: Array) -> Array:
     padding = (0, 0), (0, -left.shape[1] % _LANES)
     left, right = (jnp.pad(rows, padding).reshape(len(rows), -1, _LANES) for rows in (left, right))
     return lax.optimization_barrier(jnp.sum(left[:, None] * right[None], 2)).sum(2)
+
+
+def _for_pivots(size: int, step: Callable[[Any, PyTree], PyTree], start: PyTree) -> PyTree:
+    if size <= _UNROLLED_UP_TO:
+        return functools.reduce(lambda carry, k: step(k, carry), range(size - 1), start)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), step, start)
 
 
 def inverse_cholesky(gram: Array) -> Array:
@@ -32,9 +43,10 @@ def inverse_cholesky(gram: Array) -> Array:
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
         index = jnp.arange(size, dtype=jnp.int32)
         shares = jnp.where(index > k, row[:size] * (1 / pivot), 0)[:, None]
-        return jnp.where(index == k, lax.rsqrt(pivot), 1)[:, None] * both - shares * row[None]
+        return both - shares * row[None]
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, jnp.concatenate([gram, identity], 1))[:, size:]
+    both = _for_pivots(size, eliminate, jnp.concatenate([gram, identity], 1))
+    return lax.rsqrt(diagonal_of(both[:, :size]))[:, None] * both[:, size:]
 
 
 def inverse_root(rows: Array, damping: float) -> Array:
@@ -52,7 +64,7 @@ def inverse_root(rows: Array, damping: float) -> Array:
         square = lax.dynamic_index_in_dim(products, k, keepdims=False, allow_negative_indices=False)
         index = jnp.arange(size, dtype=jnp.int32)
         shares = jnp.where(index > k, products / square, 0)[:, None]
-        unit = jnp.where(index == k, lax.rsqrt(square), 1)[:, None]
-        return rows - shares * row, unit * mixes - shares * mix
+        return rows - shares * row, mixes - shares * mix
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), orthogonalize, vary_like((rows, identity), rows))[1]
+    rows, mixes = _for_pivots(size, orthogonalize, vary_like((rows, identity), rows))
+    return lax.rsqrt(jnp.sum(rows**2, 1) + damping * jnp.sum(mixes**2, 1))[:, None] * mixes

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import branch, vary_like
-from jaxqn.arrays.vectors import combine, dot, norm, project
+from jaxqn.arrays.vectors import combine, diagonal_of, dot, norm, project
 from jaxqn.curvature.factors import inverse_cholesky, inverse_root, products
 from jaxqn.curvature.limited.forms import TwoLoopForm
 from jaxqn.curvature.limited.ring import Ring
@@ -121,7 +121,7 @@ def _linearized(
 ) -> GaussNewtonState:
     """The undamped model at a new point."""
     limits = jnp.finfo(step.x.dtype)
-    squares = jnp.sum(jnp.where(jnp.eye(len(gram), dtype=bool), gram, 0), 0)
+    squares = diagonal_of(gram)
     in_range = jnp.all((squares > limits.tiny / limits.eps) & (squares < limits.max))
 
     def careful_norms() -> Array:  # raw units may overflow when squared

@@ -56,7 +56,7 @@ class FactoredForm(DenseForm):
         new_z_grad = root * z_grad + dot(step.s, step.grad) * v
         learn = request.learn & jnp.isfinite(dot(new_z_grad, new_z_grad))
 
-        matrix = changed_if(learn, lambda m, change: change.applied(m), state.matrix, Change(root, ((v, step.s),)))
+        matrix = Change(root, ((v, step.s),)).applied_if(learn, state.matrix)
         matrix = changed_if(request.restart, lambda _, roots: diagonal_matrix(roots), matrix, jnp.sqrt(diagonal))
         z_grad = jnp.where(learn, new_z_grad, jnp.where(request.renew, z_grad, state.h_grad))
         z_grad = jnp.where(request.restart, jnp.sqrt(diagonal) * step.grad, z_grad)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import changed_if, dot, symmetric_product
+from jaxqn.arrays.vectors import changed_if, diagonal_of, dot, symmetric_product
 from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
 from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Request, Step
@@ -25,7 +25,7 @@ class InverseForm(DenseForm):
         return inverse
 
     def variances(self, matrix: Array) -> Array:
-        return jnp.diagonal(matrix)
+        return diagonal_of(matrix)
 
     def apply(self, matrix: Array, v: Array, update: Update) -> Array:
         return symmetric_product(matrix, v)
@@ -42,7 +42,7 @@ class InverseForm(DenseForm):
         new_h_grad = factor * h_grad + sum(u * dot(v, step.grad) for u, v in change.pairs)
         learn = request.learn & jnp.isfinite(dot(new_h_grad, step.grad))
 
-        matrix = changed_if(learn, lambda m, change: change.applied(m), state.matrix, change._replace(factor=factor))
+        matrix = change._replace(factor=factor).applied_if(learn, state.matrix)
         matrix = changed_if(request.restart, lambda _, entries: diagonal_matrix(entries), matrix, diagonal)
         h_grad = jnp.where(learn, new_h_grad, jnp.where(request.renew, h_grad, state.h_grad))
         h_grad = jnp.where(request.restart, diagonal * step.grad, h_grad)

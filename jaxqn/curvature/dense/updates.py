@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import dot, norm, quotient
+from jaxqn.arrays.vectors import changed_if, dot, full_like, has_few_entries, norm, quotient, select
 from jaxqn.checks import check_range
 
 
@@ -18,6 +18,11 @@ class Change(NamedTuple):
 
     def applied(self, matrix: Array) -> Array:
         return self.factor * matrix + sum(jnp.outer(u, v) for u, v in self.pairs)
+
+    def applied_if(self, enabled: Array, matrix: Array) -> Array:
+        if has_few_entries(matrix):  # a change of nothing costs less than a branch
+            return select(enabled, self, Change(1.0, full_like(self.pairs, 0))).applied(matrix)
+        return changed_if(enabled, lambda matrix, change: change.applied(matrix), matrix, self)
 
 
 class Update:

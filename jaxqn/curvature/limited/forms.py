@@ -53,7 +53,7 @@ class TwoLoopForm(LimitedForm):
             q, weights = carry
             s, y, sy = ring.pair(age)
             weight = dot(s, q) / sy
-            return q - weight * y, weights.at[age].set(weight)
+            return q - weight * y, vectors.set_row(weights, age, weight)
 
         q, weights = counted_loop(ring.stored, len(ring.sy), backward, vary_like((v, jnp.zeros_like(ring.sy)), v), ring)
 
