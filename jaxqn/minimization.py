@@ -9,11 +9,12 @@ from jax import lax
 
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple, check_choice, check_part, explains_keywords
+from jaxqn.curvature import catalog
 from jaxqn.curvature.method import Method
 from jaxqn.debugging import hunts_nans, own_work
 from jaxqn.derivatives.errors import check_size
 from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers import compiled, watched
+from jaxqn.drivers import compiled, stepwise, watched
 from jaxqn.drivers.constrained import ConstrainedPlan
 from jaxqn.drivers.plan import Answer, Inputs, Plan
 from jaxqn.iteration.status import Status
@@ -142,11 +143,15 @@ def solve(
     length = _trace_length(inputs.limits.maxiter) if wanted.trace else 0
     descent = dataclasses.replace(plan.descent, trace_length=length)
     plan = dataclasses.replace(plan, descent=descent, implicit=wanted.implicit or plan.implicit)
-    if wanted.callback is None and not wanted.progress:
-        answer = plan.compiled(_solve)(inputs)
-    else:
+    if catalog.is_auto(solver.method) and rows is None:
+        plan = plan.with_more_pairs()
+    if wanted.callback is not None or wanted.progress:
         carry = watched.run(plan, lax.stop_gradient(inputs), fixed, wanted.callback, wanted.progress, solver.maxiter)
-        answer = plan.compiled(_conclude)(inputs, carry)
+        answer = plan.compiled(Plan.answer)(inputs, carry)
+    elif stepwise.suits(plan, inputs):
+        answer = stepwise.run(plan, inputs)
+    else:
+        answer = plan.compiled(_solve)(inputs)
     progress = answer.saved.core.progress
     if hunts_nans() and not is_traced(answer) and progress.status == int(Status.NON_FINITE):
         _point_at_nan(solver, layout.build(answer.variables, fixed), args, fit, demands)
@@ -184,10 +189,6 @@ def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | N
 
 def _solve(plan: Plan, inputs: Inputs) -> Answer:
     return plan.conclude(inputs, *compiled.run(plan, lax.stop_gradient(inputs)))
-
-
-def _conclude(plan: Plan, inputs: Inputs, carry: Any) -> Answer:
-    return plan.conclude(inputs, *plan.ending(lax.stop_gradient(inputs), carry))
 
 
 def _trace_length(maxiter: Any) -> int:

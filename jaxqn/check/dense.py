@@ -46,11 +46,7 @@ def survey(oracle: Oracle, site: Site, variances: Vector) -> Survey:
 
 def _start(site: Site, variances: Vector) -> Factor:
     scale = conjugate.usable_scale(site.flat(variances), site.flat(site.point.x))
-    return Factor.start(scale, _free(site))
-
-
-def _free(site: Site) -> Array:
-    return site.flat(site.on_free(jax.tree.map(jnp.ones_like, site.point.x))) > 0
+    return Factor.start(scale, site.flat_free)
 
 
 def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Vector, Vector, Array]:
@@ -64,7 +60,7 @@ def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Vector, Vector,
 
 def _store(site: Site, now: _Round, tests: Array, product: Product) -> _Round:
     index, rows = jnp.argmax(now.left), now.factor.rows
-    rows = set_row(rows, index, jnp.where(_free(site), site.flat(product.of), row(rows, index)), ~tests)
+    rows = set_row(rows, index, jnp.where(site.flat_free, site.flat(product.of), row(rows, index)), ~tests)
     products = set_row(now.products, index, site.flat(product.value), ~tests)
     return _Round(
         now.factor._replace(rows=rows), products, set_row(now.left, index, jnp.array(False), ~tests), product.tally
@@ -72,12 +68,12 @@ def _store(site: Site, now: _Round, tests: Array, product: Product) -> _Round:
 
 
 def _refined(site: Site, now: _Round) -> _Round:
-    factor = conjugate.refined(now.factor, now.products, site.eps, 300 * site.eps)
+    factor = conjugate.refined(now.factor, now.products, site.eps, conjugate.RESOLUTION * site.eps)
     return now._replace(factor=factor, left=factor.pending)
 
 
 def _lines(product: Callable[[Vector, Vector], Vector] | None, site: Site, factor: Factor, tally: Tally) -> Survey:
-    point, free, null = site.point, _free(site), factor.signs == 0
+    point, free, null = site.point, site.flat_free, factor.signs == 0
     x, grad = site.flat(point.x), site.flat(site.grad)
     shortened = factor.rows / jnp.where(null, jnp.maximum(factor.lengths, 1), 1)[:, None]
     rows = jnp.where(free[None, :], shortened, 0)
@@ -91,7 +87,7 @@ def _lines(product: Callable[[Vector, Vector], Vector] | None, site: Site, facto
     sizes = jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * factor.units)
     reach = 1 / jnp.max(abs(rows) / jnp.where(sizes > 0, sizes, factor.units)[None, :], 1)
     lines = side_lines(site, project(rows, grad), factor.signs, reach, factor.indefinite)
-    last = (site.reach(newton.step) <= 10 * site.eps**0.5) & (newton.fall <= site.last_fall)
+    last = site.is_last(newton.step, newton.fall)
     lines = lines._replace(promise=jnp.where((last & (factor.signs > 0))[:, None], 0, lines.promise))
     chosen = _greatest(lines.promise[:, 0], min(len(rows), _MOST_COLUMNS))
     lines = jax.tree.map(lambda leaf: leaf[chosen], lines)
@@ -118,7 +114,7 @@ def _greatest(values: Array, count: int) -> Array:
 def _within_bounds(
     product: Callable[[Vector, Vector], Vector] | None, site: Site, factor: Factor, tally: Tally
 ) -> tuple[Newton, Tally]:
-    point, free, eps = site.point, _free(site), site.eps
+    point, free, eps = site.point, site.flat_free, site.eps
     inward, low, high = map(site.flat, site.region.opening(point))
     quadratic = Quadratic(site.flat(point.x), inward, low, high, free, factor.units)
     grad = jnp.where(free, quadratic.grad, 0)

@@ -13,13 +13,11 @@ from jax import Array
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, where
-from jaxqn.check import conjugate
+from jaxqn.check import conjugate, units
 from jaxqn.check.products import Product, Tally, multiply
 from jaxqn.check.search import Newton, Survey, side_lines
 from jaxqn.check.site import Oracle, Site, signs
 
-# For random signs v, the root mean square of DHDv estimates the norm of each row of DHD (Bradley & Murray 2011).
-_PROBES, _ROUNDS = 3, 2
 _LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluations of the solve
 
 
@@ -46,7 +44,7 @@ def survey(oracle: Oracle, site: Site, variances: Vector, precondition: Callable
             return oracle.pure(_stepped)(scale, now, multiply(oracle, site, now.direction, scale, length, now.tally))
 
         def in_round(now: _Iterate) -> Array:
-            return oracle.pure(_goes_on)(site, now) & ((first.number >= 0) | (now.number < first.number + _PROBES))
+            return oracle.pure(_goes_on)(site, now) & ((first.number >= 0) | (now.number < first.number + units.PROBES))
 
         return oracle.pure(_rescaled)(site, scale, oracle.repeat(in_round, one_product, first))
 
@@ -59,7 +57,7 @@ def _start(site: Site, variances: Vector, tally: Tally) -> tuple[Vector, _Iterat
     scale, zeros = blockwise(conjugate.usable_scale, variances, site.point.x), vectors.full_like(site.point.x, 0)
     zero = jnp.zeros_like(site.slack)
     return scale, _Iterate(
-        jnp.int32(-_PROBES * _ROUNDS), site.direction, zeros, zeros, zero, zero, zero, zero + 1, tally
+        jnp.int32(-units.PROBES * units.ROUNDS), site.direction, zeros, zeros, zero, zero, zero, zero + 1, tally
     )
 
 
@@ -74,7 +72,7 @@ def _directed(site: Site, scale: Vector, now: _Iterate, preconditioned: Vector) 
     z = site.on_free(preconditioned + scale * (scale * now.residual))
     energy = dot(now.residual, z)
     direction = z + jnp.where(now.number > 0, energy / now.energy, 0) * now.direction
-    direction = where(now.number < 0, site.on_free(scale * signs(scale, now.number)), direction)
+    direction = where(now.number < 0, units.probe(site, scale, now.number), direction)
     first_energy = jnp.where(now.number == 0, energy, now.first_energy)
     return now._replace(direction=direction, energy=energy, first_energy=first_energy), vectors.norm(direction / scale)
 
@@ -94,12 +92,7 @@ def _stepped(scale: Vector, now: _Iterate, product: Product) -> _Iterate:
 
 def _rescaled(site: Site, scale: Vector, now: _Iterate) -> tuple[Vector, _Iterate]:
     """Closes a round of probes. After the last, the residual is that of a step of zero."""
-
-    def rescaled(scale: Array, square: Array) -> Array:
-        usable = (now.number <= 0) & (square > 0) & (square < jnp.inf)
-        return jnp.where(usable, scale * (square / _PROBES) ** -0.25, scale)
-
-    scale = blockwise(rescaled, scale, now.residual)
+    scale = units.rescaled(scale, now.residual, now.number <= 0)
     # At a saddle that symmetry led to, g has no part along the way down. A little noise gives it one.
     size = vectors.norm(scale * site.grad)
     size = 0.01 * jnp.where(size > 0, size, jnp.sqrt(site.level) + site.eps**2) / vectors.size(scale) ** 0.5

@@ -52,7 +52,7 @@ def multiply(oracle: Oracle, site: Site, v: Vector, scale: Vector, length: Array
     affordable = tally.nfev < site.budget
     tally = tally._replace(cut_short=tally.cut_short | (differs & ~affordable))
     start = _Difference(
-        _TRIES * jnp.int32(differs & affordable), oracle.pure(_first_step)(site, v, length), exact, tally
+        _TRIES * jnp.int32(differs & affordable), oracle.pure(first_step)(site, v, length), exact, tally
     )
     end = oracle.repeat(lambda now: now.tries > 0, by_difference, start)
     return Product(oracle.pure(_followed)(site, v, end.step, end.tally), end.value, end.tally)
@@ -65,7 +65,7 @@ def _step(site: Site, v: Vector, length: Array) -> Array:
     return jnp.maximum(jnp.sqrt(eps**0.5 * abs(point.value) + site.level) / length, eps ** (2 / 3) / relative)
 
 
-def _first_step(site: Site, v: Vector, length: Array) -> Array:
+def first_step(site: Site, v: Vector, length: Array) -> Array:
     """Towards the side with more room."""
     step = _step(site, v, length)
     step = jnp.where((step > 0) & (step < jnp.inf), step, site.eps**0.5)
@@ -87,10 +87,15 @@ def _followed(site: Site, v: Vector, step: Array, tally: Tally) -> Vector:
     return where(tally.exact, v, (_shifted(site, v, step) - site.point.x) / step)
 
 
+def disagreement(by_difference: Vector, by_autodiff: Vector, scale: Vector = 1) -> Array:
+    """Negative if the two agree to a tenth."""
+    return max_norm(scale * (by_difference - by_autodiff)) - 0.1 * max_norm(scale * by_difference)
+
+
 def _from_difference(site: Site, v: Vector, scale: Vector, there: Point, now: _Difference) -> _Difference:
     value = site.on_free(site.region.usable(there) - site.region.usable(site.point)) / now.step
-    miss = max_norm(scale * (value - now.value))
-    agrees, refuted = (now.tally.exact & test(miss, 0.1 * max_norm(scale * value)) for test in (jnp.less, jnp.greater))
+    miss = disagreement(value, now.value, scale)
+    agrees, refuted = now.tally.exact & (miss < 0), now.tally.exact & (miss > 0)
     # The model's scale may be far off: the step meets a wall, or is lost in rounding.
     bend, nfev = abs(dot(v, value)), now.tally.nfev + 1
     share = jnp.where(bend == 0, 1e3, jnp.where(bend < jnp.inf, _step(site, v, jnp.sqrt(bend)) / abs(now.step), 0.01))

@@ -115,10 +115,8 @@ def _promises(survey: Survey) -> Array:
 
 
 def _start(site: Site, survey: Survey) -> Outcome:
-    # One step of Newton's leaves about the square of its length, which must be well below √ε.
     step, fall, _, is_exact, pivots = survey.newton
-    by_slopes = (site.reach(step) > site.eps ** (1 / 3)) & (fall > site.level_of_slopes)
-    by_slopes &= is_exact  # only exact steps come to an end soon
+    by_slopes = site.is_long(step, fall) & is_exact  # only exact steps come to an end soon
     doubtful = by_slopes | pivots | (jnp.maximum(fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))

@@ -72,6 +72,18 @@ class Site:
         """Its length beside x, in no units."""
         return total(abs(self.grad * step)) / total(abs(self.grad * self.point.x))
 
+    def is_last(self, step: Vector, fall: Array) -> Array:
+        """Whether an exact Newton step is so short, and gains so little, that no check need follow it."""
+        return (self.reach(step) <= 10 * self.eps**0.5) & (fall <= self.last_fall)
+
+    def is_long(self, step: Vector, fall: Array) -> Array:
+        """Whether one leaves too much: about the square of its length, which must be well below √ε."""
+        return (self.reach(step) > self.eps ** (1 / 3)) & (fall > self.level_of_slopes)
+
+    @property
+    def flat_free(self) -> Array:
+        return self.flat(self.on_free(jax.tree.map(jnp.ones_like, self.point.x))) > 0
+
     def flat(self, v: Vector) -> Array:
         return self.face.take(v, self.layout)
 

@@ -81,6 +81,13 @@ class Method:
         """If `wanted`, starts anew from a measured H: factorᵀ·factor, or else a diagonal. None if it cannot."""
         return None
 
+    def _learns_diagonal(self, initial: Initial) -> bool:
+        return False
+
+    def _misfits(self, state: Curvature, candidates: list[Vector]) -> Array:
+        """If it learns a diagonal: for each D, the mean of log(yᵀDy·sᵀD⁻¹s/(sᵀy)²), which is 0 if s is along Dy."""
+        raise NotImplementedError
+
     @property
     def _needs_positive_curvature(self) -> bool:
         return True
@@ -118,6 +125,10 @@ class Model:
         return self.method._takes_diagonal and not self.initial.is_given
 
     @property
+    def learns_diagonal(self) -> bool:
+        return self.method._learns_diagonal(self.initial)
+
+    @property
     def restarts_itself(self) -> bool:
         return self.method.safeguard.restart or self.method.safeguard.min_cosine > 0
 
@@ -150,6 +161,9 @@ class Model:
 
     def variances(self, state: Curvature, like: Vector) -> Vector:
         return self.method._variances(state, like, self.initial)
+
+    def misfits(self, state: Curvature, candidates: list[Vector]) -> Array:
+        return self.method._misfits(state, candidates)
 
     def adopt(self, state: Curvature, variances: Vector, factor: Array | None, wanted: Array) -> tuple[Curvature, bool]:
         """Takes in what a check measured, if `wanted`. Also returns whether the method can."""

@@ -149,7 +149,7 @@ class AugmentedPlan(ConstrainedPlan):
             multipliers, penalties = augmented.inherited(saved.multipliers, saved.penalties, status)
             inputs = inputs._replace(earlier=earlier._replace(core=earlier.core._replace(curvature=saved.pairs)))
         plan, inputs = self._inner(inputs, multipliers, penalties)
-        carry = augmented.start(plan.start(inputs), multipliers, penalties, self._ctol(inputs))
+        carry = augmented.start(plan.start(inputs)._replace(pause=None), multipliers, penalties, self._ctol(inputs))
         status = jnp.where(allowed.valid, carry.core.progress.status, jnp.int32(Status.INVALID_BOUNDS))
         return vary_like(carry.with_progress(status=status), inputs.variables)
 
@@ -161,7 +161,7 @@ class AugmentedPlan(ConstrainedPlan):
 
         def check(carry: augmented.Carry) -> augmented.Carry:
             plan, own = self._inner(inputs, carry.outer.multipliers, carry.outer.penalties)
-            return augmented.Carry(*plan.judge(own, carry.inner), carry.outer)
+            return augmented.Carry(*plan.check(own, carry.inner), carry.outer)
 
         def one_leg(carry: augmented.Carry) -> augmented.Carry:
             plan, own = self._inner(inputs, carry.outer.multipliers, carry.outer.penalties)

@@ -15,7 +15,7 @@ from jaxqn.arrays.stages import directly, in_stages
 from jaxqn.check.site import HostOracle
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work, users_work
-from jaxqn.iteration import loop
+from jaxqn.iteration import loop, rescaling
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Carry, Context, Core
 from jaxqn.iteration.descent import Descent
@@ -90,11 +90,12 @@ class HostSolve:
             with own_float64_work():
                 if carry is None:
                     carry = self._compiled.jit(_start, dataclasses.replace(descent, eps=0.0))(self._context, x)
-                carry, next_x = self._compiled.jit(_take_in, descent)(self._context, carry, as_point(x, found))
-            if carry.core.progress.spent and int(carry.core.progress.status) == Status.RUNNING:
+                carry, next_x, halted = self._compiled.jit(_take_in, descent)(self._context, carry, as_point(x, found))
+            if halted and int(carry.core.progress.status) == Status.RUNNING:
                 yield carry.core
                 carry = self._judged(descent, carry, evaluate, spare())
-                next_x = carry.core.point.x
+                with own_float64_work():
+                    next_x = self._compiled.jit(Descent.trial, descent)(self._context, carry)
             x = np.asarray(next_x)
             yield carry.core
 
@@ -109,10 +110,12 @@ class HostSolve:
 
         oracle = HostOracle(point_at, compiled=self._compiled)
         with own_float64_work():
-            if not context.limits.is_default:
+            is_spent = carry.core.progress.spent
+            if is_spent and not context.limits.is_default:
                 return oracle.pure(loop.judged_by_tolerance, descent)(carry)
             limits = context.limits._replace(maxfev=np.int32(int(carry.core.progress.nfev) + spare))
-            return loop.checked(descent, self._layout, oracle, context._replace(limits=limits), carry)
+            stage = loop.checked if is_spent else rescaling.rescaled
+            return stage(descent, self._layout, oracle, context._replace(limits=limits), carry)
 
     def inverse(self, core: Core) -> HostInverse:
         initial = Initial() if self._method.is_dense else self._context.initial
@@ -127,9 +130,9 @@ def _start(descent: Descent, context: Context, x: Array) -> Carry:
     return descent.start(context, Point(x, jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x), [jnp.zeros((), x.dtype)]))
 
 
-def _take_in(descent: Descent, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array]:
+def _take_in(descent: Descent, context: Context, carry: Carry, trial: Point) -> tuple[Carry, Array, Array]:
     carry = (in_stages if on_one_device() else directly)(descent.take_in, context, carry, trial)
-    return carry, descent.trial(context, carry)
+    return carry, descent.trial(context, carry), ~carry.descending
 
 
 def _multiply(method: Method, curvature: Any, initial: Any, columns: Array) -> Array:

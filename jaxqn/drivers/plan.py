@@ -2,23 +2,27 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.manual_axes import only_when, vary_like
 from jaxqn.arrays.stages import directly
 from jaxqn.arrays.vectors import PyTree, Vector, blockwise, full_like, select, where
+from jaxqn.check import verdict
 from jaxqn.check.site import Oracle
 from jaxqn.constrained.optimum import Optimum
 from jaxqn.curvature.gauss_newton import GaussNewton
+from jaxqn.curvature.limited import memory
+from jaxqn.curvature.limited.method import LBFGS
 from jaxqn.curvature.method import Method
 from jaxqn.derivatives.errors import Estimate, Root, from_hessian, from_jacobian
 from jaxqn.derivatives.frame import Frame
 from jaxqn.derivatives.implicit import AtMinimum, Found, Implicit
-from jaxqn.iteration import loop
+from jaxqn.iteration import loop, rescaling
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Carry, Context, Core
 from jaxqn.iteration.descent import Descent
@@ -29,7 +33,9 @@ from jaxqn.iteration.trace import Records
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.objective import Objective, Point
 from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.program import Program
 from jaxqn.problem.residuals import Residuals
+from jaxqn.problem.work import work
 from jaxqn.results import saved
 from jaxqn.results.saved import Saved
 from jaxqn.results.state import State
@@ -88,15 +94,35 @@ class Plan:
     objective: Objective
     descent: Descent
     implicit: Implicit
+    saves: Method | None = field(default=None, kw_only=True)  # if that is fewer pairs than the descent holds
 
-    def compiled(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Any], *statics: Hashable) -> Any:
         """Returns `function(self, *statics, ...)` under jit, the same one each time."""
         return self.objective.program.jit(function, self, *statics)
 
     @property
     def stored(self) -> Method:
         """Says what the state holds."""
-        return self.descent.method
+        return self.saves or self.descent.method
+
+    def with_more_pairs(self, members: Any = 1) -> "Plan":
+        """As many as the cost of the objective makes worthwhile, for a batch of so many."""
+        method, program, size = self.stored, self.objective.program, self.objective.layout.size
+        if not (isinstance(method, LBFGS) and isinstance(program, Program) and isinstance(size * members, int)):
+            wider = method
+        else:
+            wider = replace(method, memory=memory.affordable(method, size, work(program.jaxpr), members))
+        return replace(self, descent=replace(self.descent, method=wider), saves=None if wider == method else method)
+
+    def _held_by(self, method: Method, core: Core) -> Core:
+        if self.saves is None:
+            return core
+        assert isinstance(method, LBFGS)
+        return core._replace(curvature=memory.resized(core.curvature, method.memory))
+
+    def kept(self, core: Core) -> Core:
+        """Without the pairs that are not saved."""
+        return self._held_by(self.stored, core)
 
     def _box(self, inputs: Inputs) -> Box | None:
         return None if inputs.bounds is None else Box.of(inputs.bounds, self.objective.layout, inputs.variables)
@@ -125,7 +151,7 @@ class Plan:
 
     def start(self, inputs: Inputs) -> Carry:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
-        earlier = None if inputs.earlier is None else inputs.earlier.read(self.descent.method)
+        earlier = inputs.earlier and self._held_by(self.descent.method, inputs.earlier.read(self.stored))
         return vary_like(self.descent.start(self.context(inputs), blank, earlier), inputs.variables)
 
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
@@ -143,14 +169,37 @@ class Plan:
 
         return lax.while_loop(goes_on, functools.partial(self.trip, inputs), carry)
 
-    def judge(self, inputs: Inputs, carry: Carry) -> Carry:
-        if not inputs.limits.is_default:
-            return loop.judged_by_tolerance(self.descent, carry)
-        objective = self.objective
+    def _stage(self, stage: Callable[..., Carry], inputs: Inputs, carry: Carry) -> Carry:
+        objective, context = self.objective, self.context(inputs)
         product = objective.product(carry.core.point.x, inputs.params)
         oracle = Oracle(lambda x: objective(x, inputs.params), product, product is not None and objective.has_own_rules)
-        carry = loop.checked(self.descent, objective.layout, oracle, self.context(inputs), carry)
-        return vary_like(carry, inputs.variables)
+        return vary_like(stage(self.descent, objective.layout, oracle, context, carry), inputs.variables)
+
+    def glances(self, inputs: Inputs) -> bool:
+        """Whether a glance comes before the whole check."""
+        x = jax.eval_shape(self.objective.layout.pack, inputs.variables)
+        return inputs.limits.is_default and verdict.is_dense(x) and self.objective.product(x, inputs.params) is not None
+
+    def glance(self, inputs: Inputs, carry: Carry) -> Carry:
+        return self._stage(loop.glanced, inputs, carry)
+
+    def rescale(self, inputs: Inputs, carry: Carry) -> Carry:
+        return self._stage(rescaling.rescaled, inputs, carry)
+
+    def check(self, inputs: Inputs, carry: Carry) -> Carry:
+        if not inputs.limits.is_default:
+            return loop.judged_by_tolerance(self.descent, carry)
+        return self._stage(loop.checked, inputs, carry)
+
+    def judge(self, inputs: Inputs, carry: Carry) -> Carry:
+        """Sends a descent that has halted on, or ends it. Any other carry stays as it is."""
+        if self.glances(inputs):
+            for stage in (self.glance, self.check):
+                carry = only_when(loop.is_due(carry), functools.partial(stage, inputs), carry)
+            return carry
+        if carry.pause is not None:
+            carry = only_when(carry.paused, functools.partial(self.rescale, inputs), carry)
+        return self.check(inputs, carry)
 
     def advance(
         self, inputs: Inputs, carry: Carry, until: Array | None = None, descend: Callable[..., Carry] | None = None
@@ -184,9 +233,7 @@ class Plan:
         point, nfev = self._reported(inputs, core)
         sides = self._sides(inputs, point, core.progress.status)
         found = Found(point, (core.curvature, lax.stop_gradient(inputs.initial)), ~is_lost(core.progress.status), sides)
-        point = AtMinimum(self.objective, self.implicit, self.descent.method).attach(
-            found, inputs.params, self._box(inputs)
-        )
+        point = AtMinimum(self.objective, self.implicit, self.stored).attach(found, inputs.params, self._box(inputs))
         unpack = self.objective.layout.unpack
         if isinstance(region := self._region(inputs), Orthants):
             point = point._replace(grad=region.subgradient(point.x, point.grad))
@@ -194,6 +241,10 @@ class Plan:
         core = core._replace(progress=core.progress._replace(nfev=nfev))
         success, nhev = is_success(core.progress.status), core.progress.nhev
         return Answer(unpack(point.x), point.value, grad, point.aux, success, nhev, self.save(core), records)
+
+    def answer(self, inputs: Inputs, carry: Any) -> Answer:
+        core, *others = self.ending(lax.stop_gradient(inputs), carry)
+        return self.conclude(inputs, self.kept(core), *others)
 
     def errors(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
         root = self._root(kind, inputs, answer)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import vectors
@@ -34,6 +35,7 @@ class Carry(NamedTuple):
     records: Records | None
     opening: Array  # the next trial is x itself, which gives the model its first direction
     afresh: Array  # and restarts it
+    pause: Array | None = None  # after so many steps the units are measured; None is never
 
     @property
     def running(self) -> Array:
@@ -41,7 +43,14 @@ class Carry(NamedTuple):
 
     @property
     def descending(self) -> Array:
-        return self.running & ~self.core.progress.spent
+        return self.running & ~self.core.progress.spent & ~self.paused
+
+    @property
+    def paused(self) -> Array:
+        if self.pause is None:
+            return jnp.array(False)
+        progress = self.core.progress
+        return self.running & ~(progress.spent | self.opening) & (progress.steps >= self.pause)
 
     def arrived(self, point: Point, progress: Progress, step: Array, new: Array) -> "Carry":
         """Takes the iterate and its scalars, and keeps the books if it is `new`."""
@@ -51,6 +60,12 @@ class Carry(NamedTuple):
         if records is not None:
             records = records.write(progress.nit, Records(point.value, progress.grad_norm, step, progress.nfev), new)
         return self._replace(core=self.core._replace(point=point, best=best, progress=progress), records=records)
+
+    def with_model(self, curvature: Curvature, reopens: Array) -> "Carry":
+        """If it `reopens`, the next trial is x itself, so that this model gives the direction."""
+        core = self.core._replace(curvature=curvature, direction=vectors.where(reopens, 0, self.core.direction))
+        search = self.search._replace(step=jnp.where(reopens, 0, self.search.step))
+        return self._replace(core=core, search=search, opening=self.opening | reopens)
 
 
 class Context(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, select, total, where
 from jaxqn.check import face, verdict
 from jaxqn.curvature.method import Curvature, Method, Model
@@ -29,6 +30,14 @@ from jaxqn.problem.residuals import Linearized
 def leg_length(x: Vector) -> int:
     """The steps after which a descent takes stock. They outweigh the products of a check."""
     return 100 + 10 * vectors.size(x) * verdict.is_dense(x) if isinstance(vectors.size(x), int) else 100
+
+
+def next_pause(model: Model, x: Vector, steps: Array) -> Array | None:
+    """When to measure the units, from `steps` on. That costs about twelve evaluations, so it waits ever longer."""
+    if not model.learns_diagonal or verdict.is_dense(x):
+        return None
+    pauses = jnp.array([20 * 4**k for k in range(13)], jnp.int32)
+    return jnp.min(jnp.where(pauses >= steps, pauses, jnp.iinfo(jnp.int32).max))
 
 
 @dataclass(frozen=True)
@@ -67,11 +76,13 @@ class Descent:
         line, origin = Line(point.value, zero, zero, zero), Origin(zero, zero, zero > 0)
         search = begin_search(self.line_search, line, origin, zero, zero, zero)
         records = Records.empty(self.trace_length, zero.dtype) if self.trace_length else None
-        return Carry(core, search, records, jnp.array(True), (progress.steps == 0) & model.starts_by_restart)
+        afresh = (progress.steps == 0) & model.starts_by_restart
+        return Carry(core, search, records, jnp.array(True), afresh, next_pause(model, x, progress.steps))
 
     def resume(self, context: Context, core: Core) -> Carry:
         """Returns a carry that goes on along the core's direction."""
-        return Carry(core, self._search_from(context, core), None, jnp.array(False), jnp.array(False))
+        no, pause = jnp.array(False), next_pause(self.model(context), core.point.x, core.progress.steps)
+        return Carry(core, self._search_from(context, core), None, no, no, pause)
 
     def trial(self, context: Context, carry: Carry) -> Vector:
         """The next x to evaluate."""
@@ -80,7 +91,7 @@ class Descent:
 
     def take_in(self, context: Context, carry: Carry, trial: Point, linearized: Linearized | None = None) -> Carry:
         """One trip, given the evaluation at the trial point."""
-        core, search, _, opening, _ = carry
+        core, search, opening = carry.core, carry.search, carry.opening
         limits, progress, eps = context.limits, core.progress, self.eps
         slope = dot(context.along_path(trial), core.direction)
         grad_norm, x_norm = max_norm(context.projected(trial)), max_norm(trial.x)
@@ -118,7 +129,7 @@ class Descent:
         if linearized is not None:
             shorten = _overshot(search, judged, trial.value) & ~(taken | failed | repeats)
             request = request._replace(shorten=shorten, noise=4 * search.line.noise, renew=request.renew | shorten)
-        begins_search = request.renew | repeats
+        begins_search = shared(request.renew | repeats)
         request = request._replace(renew=request.renew & ~jnp.asarray(keeps_direction))
         curvature, proposed = self._advance(context, core.curvature, point, step, request)
         direction = where(request.renew, proposed, core.direction)
@@ -138,8 +149,8 @@ class Descent:
             *stopping.budget_cases(limits, progress),
         )
         carry = carry.arrived(point, progress._replace(status=status), search.step, moved | (core.progress.nfev == 0))
-        core = carry.core._replace(direction=direction, curvature=curvature)
-        return Carry(core, select(begins_search, fresh, judged), carry.records, jnp.array(False), jnp.array(False))
+        core, no = carry.core._replace(direction=direction, curvature=curvature), jnp.array(False)
+        return carry._replace(core=core, search=select(begins_search, fresh, judged), opening=no, afresh=no)
 
     def _taking_stock(
         self, context: Context, progress: Progress, point: Point, fresh: Search, last: Search, moved: Array,

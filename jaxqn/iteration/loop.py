@@ -1,33 +1,41 @@
 """The two steps of a solve: descend until the model is spent, then check. Repeat from any lower point it finds."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import blockwise, largest, max_norm, select, where
+from jaxqn.arrays.kernels import shared
+from jaxqn.arrays.vectors import blockwise, largest, max_norm, select
 from jaxqn.check import verdict
+from jaxqn.check.glance import glance
 from jaxqn.check.site import Oracle, Site
 from jaxqn.iteration import stopping
 from jaxqn.iteration.carry import Carry, Context
 from jaxqn.iteration.descent import Descent, leg_length
 from jaxqn.iteration.limits import Limits
+from jaxqn.iteration.progress import Progress
 from jaxqn.iteration.status import Status, first_that_holds
 from jaxqn.problem.layout import Layout
+from jaxqn.problem.objective import Point
 
 Stage = Callable[[Carry], Carry]
 
 
 def run(limits: Limits, carry: Carry, descend: Stage, judge: Stage, wanted: Callable[[Carry], Array] | None) -> Carry:
     """Runs to the end, or while more is `wanted`. Under vmap all members descend, and then all are judged."""
-    if not limits.is_default:
+    if not limits.is_default and carry.pause is None:
         return judge(descend(carry))
     if wanted is None:
         return lax.while_loop(lambda carry: carry.running, lambda carry: judge(descend(carry)), carry)
 
-    # Unlike a branch, a loop of no trips costs nothing under vmap.
+    # Unlike a branch, a loop of no trips costs nothing under vmap. A tolerance gives its verdict in the same step.
     def judge_if_due(carry: Carry) -> Carry:
-        return lax.while_loop(lambda carry: is_due(carry) & wanted(carry), judge, carry)
+        def goes_on(carry: Carry) -> Array:
+            return (carry.paused & wanted(carry)) | (is_due(carry) & (wanted(carry) | (not limits.is_default)))
+
+        return lax.while_loop(goes_on, judge, carry)
 
     return lax.while_loop(lambda c: c.running & wanted(c), lambda carry: judge_if_due(descend(carry)), carry)
 
@@ -45,12 +53,26 @@ def judged_by_tolerance(descent: Descent, carry: Carry) -> Carry:
 
 def checked(descent: Descent, layout: Layout, oracle: Oracle, context: Context, carry: Carry) -> Carry:
     """Ends a spent descent with a verdict, or sends it on from a lower point. Any other carry stays as it is."""
-    site = oracle.pure(_site, descent, layout)(context, carry)
+    site = oracle.pure(site_of, descent, layout)(context, carry)
     finding = verdict.check(oracle, site, descent.model(context), carry.core.curvature)
     return oracle.pure(_after_check, descent)(context, carry, finding)
 
 
-def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> Site:
+def glanced(descent: Descent, layout: Layout, oracle: Oracle, context: Context, carry: Carry) -> Carry:
+    """Ends a spent descent that is plainly at a minimum. Any other is left for the whole check."""
+    site, model = site_of(descent, layout, context, carry), descent.model(context)
+    # A descent that only takes stock still expects a fall.
+    due = site.due & ~(-carry.search.line.slope > 100 * site.level + site.last_fall)
+    if (outlook := model.outlook(carry.core.curvature)) is not None:
+        due &= ~outlook.blind
+    seen = glance(oracle, dataclasses.replace(site, due=due), model.variances(carry.core.curvature, site.point.x))
+    moves = shared(seen.polished & (carry.core.progress.nit < context.limits.maxiter))
+    point, progress = _moved(context, carry, seen.point, moves, seen.nfev, seen.nhev)
+    status = jnp.where(seen.minimum, jnp.int32(Status.CONVERGED), progress.status)
+    return carry.arrived(point, progress._replace(status=status), jnp.ones_like(point.value), moves)
+
+
+def site_of(descent: Descent, layout: Layout, context: Context, carry: Carry) -> Site:
     point, progress, limits = carry.core.point, carry.core.progress, context.limits
     # Where x runs off along an asymptote, or a large model creeps, some lower point can always be found.
     patience = 2 * stopping.CRAWL * stopping.typical_fall(progress, point.value)
@@ -77,16 +99,22 @@ def _site(descent: Descent, layout: Layout, context: Context, carry: Carry) -> S
     )
 
 
+def _moved(context: Context, carry: Carry, to: Point, moves: Array, nfev: Array, nhev: Array) -> tuple[Point, Progress]:
+    point, before = select(moves, to, carry.core.point), carry.core.progress
+    return point, before._replace(
+        nit=before.nit + jnp.int32(moves),
+        steps=before.steps + jnp.int32(moves),
+        nfev=before.nfev + nfev,
+        nhev=before.nhev + nhev,
+        grad_norm=max_norm(context.projected(point)),
+    )
+
+
 def _after_check(descent: Descent, context: Context, carry: Carry, finding: verdict.Finding) -> Carry:
     before, limits, model = carry.core.progress, context.limits, descent.model(context)
     moves = (finding.step > 0) & (before.nit < limits.maxiter)
-    point = select(moves, finding.point, carry.core.point)
-    progress = before._replace(
-        nit=before.nit + jnp.int32(moves),
-        steps=before.steps + jnp.int32(moves),
-        nfev=before.nfev + finding.nfev,
-        nhev=before.nhev + finding.nhev,
-        grad_norm=max_norm(context.projected(point)),
+    point, progress = _moved(context, carry, finding.point, moves, finding.nfev, finding.nhev)
+    progress = progress._replace(
         decrease=before.decrease + jnp.where(moves & finding.lower, carry.core.point.value - point.value, 0),
         noise=jnp.where(finding.lower, 0, before.noise),
     )
@@ -103,9 +131,5 @@ def _after_check(descent: Descent, context: Context, carry: Carry, finding: verd
 
     curvature, adopted = model.adopt(carry.core.curvature, finding.variances, finding.factor, goes_on)
     carry = carry.arrived(point, progress, finding.step, moves)
-    return carry._replace(
-        core=carry.core._replace(curvature=curvature, direction=where(goes_on, 0, finding.direction)),
-        search=carry.search._replace(step=jnp.where(goes_on, 0, carry.search.step)),
-        opening=carry.opening | goes_on,
-        afresh=carry.afresh | (goes_on & (not adopted)),
-    )
+    carry = carry._replace(core=carry.core._replace(direction=finding.direction))
+    return carry.with_model(curvature, goes_on)._replace(afresh=carry.afresh | (goes_on & (not adopted)))

@@ -37,13 +37,18 @@ class Recent:
 class Compiled:
     """The jitted functions of one program."""
 
-    def __init__(self, size: int = MOST_PROGRAMS) -> None:
+    def __init__(self, size: int = 3 * MOST_PROGRAMS) -> None:
         # JAX keeps a trace while its function lives, and the trace of a solve keeps its function alive.
         self._functions = Recent(lambda jitted: jitted.clear_cache(), size)
+        self._results = Recent(lambda result: None, size)
 
     def jit(self, function: Callable[..., Any], *statics: Hashable) -> Callable[..., Any]:
         """Returns `function(*statics, ...)` under jit, the same one each time."""
         return self._functions.get((function, statics), lambda: jax.jit(functools.partial(function, *statics)))
+
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Returns `compute()`, which is not called again for this key."""
+        return self._results.get(key, lambda: [compute()])[0]
 
     @property
     def is_empty(self) -> bool:
@@ -51,3 +56,4 @@ class Compiled:
 
     def free(self) -> None:
         self._functions.shrink(0)
+        self._results.shrink(0)

@@ -257,14 +257,13 @@ class Objective:
         # Each call of a function with effects must count as an evaluation.
         if self.program.has_effects or not self._has_second_derivative:
             return None
-
-        def multiply(x: Vector, params: Sequence[Array], v: Vector) -> Vector:
-            if any(name.startswith("custom_vjp") for name in self._primitives):
-                return self.hessian(x, params)(v)
-            return jax.jvp(lambda x: self(x, params).grad, (x,), (v,))[1]
-
-        traced = jax.jit(multiply)
+        traced = self.program.jit(Objective._multiply, self)
         return (lambda x, v: traced(x, params, v)) if _traces(traced, x, params, x) else None
+
+    def _multiply(self, x: Vector, params: Sequence[Array], v: Vector) -> Vector:
+        if any(name.startswith("custom_vjp") for name in self._primitives):
+            return self.hessian(x, params)(v)
+        return jax.jvp(lambda x: self(x, params).grad, (x,), (v,))[1]
 
     @property
     def has_own_rules(self) -> bool:

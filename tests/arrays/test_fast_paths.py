@@ -122,3 +122,18 @@ def test_optax_steps_with_a_matrix_changed_in_place_have_a_reverse_derivative():
         return quadratic(jax.lax.fori_loop(0, 4, step, (start, optimizer.init(start)))[0], a, b)
 
     assert_allclose(jax.grad(loss_after)(0.5), (loss_after(0.5 + 1e-6) - loss_after(0.5 - 1e-6)) / 2e-6, rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_batch_in_rounds_checks_the_members_that_a_glance_does_not_settle():
+    starts = np.array([[[2.0, 1], [0, 1], [np.nan, 0]], [[0, 0], [-3, 2], [0, 5]]])
+
+    def solve(x0):
+        return jaxqn.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, x0)
+
+    batch = jax.vmap(jax.vmap(solve))(starts)
+    for member in np.ndindex(2, 3):
+        alone = solve(starts[member])
+        assert (batch.status[member], batch.nhev[member]) == (alone.status, alone.nhev)
+        assert_allclose(batch.x[member], alone.x, atol=1e-12)
+    assert batch.success.sum() == 5

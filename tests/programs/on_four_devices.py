@@ -188,3 +188,14 @@ def test_sharded_variables_leave_a_saddle(mesh, n):
     result = jaxqn.minimize(lambda x, signs: jnp.sum(x**4 + 2 * signs * x**2), x0, (signs,), method="lbfgs")
     assert result.success
     assert_allclose(result.fun, -1)
+
+
+def test_more_pairs_and_measured_units_stay_sharded(mesh):
+    def costly(x, w):
+        return jax.lax.scan(lambda f, k: (f + k * jnp.sum(w * (x - 1) ** 2 + (x - 1) ** 4), None), 0.0, jnp.ones(40))[0]
+
+    w = jax.device_put(np.geomspace(1, 1e8, 2048), P("d"))
+    compiled = jax.jit(lambda x, w: jaxqn.minimize(costly, x, (w,), gtol=1e-6)).lower(0 * w, w).compile()
+    result = compiled(0 * w, w)
+    assert_stays_sharded(compiled, result)
+    assert result.nhev > 0 and result.nfev < 200

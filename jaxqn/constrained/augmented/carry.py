@@ -40,6 +40,7 @@ class Carry(NamedTuple):
     records: Records | None
     opening: Array
     afresh: Array
+    pause: Array | None  # always None, because the outer iteration measures the units
     outer: Outer
 
     @property

@@ -63,7 +63,7 @@ def true_factor(
             products = only_when(again, lambda pair: (over_rows(exact, pair[1]), pair[0]), (products, rows))[0]
             products, count = jax.vmap(site.on_free)(products), count + jnp.int32(again) * len(rows)
         products = matmul(products + of_violation(rows), along.T)
-        return conjugate.refined(factor, products, site.eps, 300 * site.eps), count
+        return conjugate.refined(factor, products, site.eps, conjugate.RESOLUTION * site.eps), count
 
     start = Factor.start(jnp.where(frame.free, lax.rsqrt(site.point.value), 1), frame.free), jnp.int32(0)
     factor, count = lax.while_loop(lambda now: site.due & now[0].unfinished, one_round, vary_like(start, frame))

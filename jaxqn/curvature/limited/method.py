@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import PyTree, Vector, dot, select, where
 from jaxqn.checks import check_integer, check_part
 from jaxqn.curvature.limited import compact
@@ -23,6 +24,7 @@ from jaxqn.problem.preconditioner import Initial
 # Conjugate pairs save 7% of the evaluations on the large CUTEst set. Once the history is far
 # beyond the cache, their extra passes add a sixth to the time of an iteration.
 _CONJUGATE_UP_TO = 100_000
+_WITNESSES = 10  # the newest pairs, by which a diagonal is judged
 
 
 class LimitedState(NamedTuple):
@@ -49,7 +51,7 @@ class LBFGS(Method):
     `safeguard`, `line_search` and `initial` are described at `Method`.
     """
 
-    memory: int = 10  # 20 or 40 save under 3% of the evaluations on the large CUTEst set
+    memory: int = 10
     form: LimitedForm = compact.CompactForm()
     secant: Secant | None = None
     scaling: Scaling | None = DiagonalScaling()  # a scalar H₀ takes 19% more evaluations there
@@ -147,7 +149,16 @@ class LBFGS(Method):
         return state.scale * jnp.where(store, factor, 1)
 
     def _variances(self, state: LimitedState, like: Vector, initial: Initial) -> Vector:
-        return abs(state.scale * initial(vectors.full_like(like, 1)))
+        diagonal = state.scale * initial(vectors.full_like(like, 1))
+        return diagonal if initial.operator is None else abs(diagonal)
+
+    def _misfits(self, state: LimitedState, candidates: list[Vector]) -> Array:
+        def add(age: Array, so_far: Array) -> Array:
+            s, y, sy = state.ring.pair(age)
+            return so_far + jnp.stack([jnp.log(dot(y, d * y) / sy * (dot(s, s / d) / sy)) for d in candidates])
+
+        count, zeros = jnp.minimum(state.ring.stored, _WITNESSES), jnp.zeros(len(candidates), state.ring.sy.dtype)
+        return lax.fori_loop(0 * count, count, add, vary_like(zeros, state)) / count.astype(zeros.dtype)
 
     def _adopt(
         self, state: LimitedState, variances: Vector, factor: Array | None, wanted: Array, initial: Initial
