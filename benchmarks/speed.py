@@ -93,6 +93,21 @@ def batch_glm() -> Workload:
     return regressions(2048, jax.vmap)
 
 
+def unaided(workload: Workload) -> Workload:
+    peers = (solver for solver in workload.solvers if not solver.startswith("jaxqn"))
+    return dataclasses.replace(workload, solvers=("jaxqn:default", *peers))
+
+
+def single_default() -> Workload:
+    """single_glm, where jaxqn gets no tolerance: it solves to rounding and checks its answer. The peers do not."""
+    return unaided(single_glm())
+
+
+def batch_default() -> Workload:
+    """The same for batch."""
+    return unaided(batch())
+
+
 def batch_box() -> Workload:
     """1024 starts on a sum of 32 bumps in the unit cube, n = 6, under vmap."""
     rng = np.random.default_rng(0)
@@ -131,7 +146,20 @@ def logistic() -> Workload:
 
     pixels, labels = load_digits(return_X_y=True)
     data = jnp.asarray(pixels), jax.nn.one_hot(labels, 10)
-    return Workload(loss, jnp.zeros(640), data, ("jaxqn", "jaxqn:memory 30", *LIMITED), 1e-6)
+    return Workload(loss, jnp.zeros(640), data, ("jaxqn", "jaxqn:lbfgs", *LIMITED), 1e-6)
+
+
+def raw_features() -> Workload:
+    """Logistic regression on 300 features of scales 0.03 to 30, 2000 rows."""
+
+    def loss(x: Array, data: Any) -> Array:
+        return jnp.mean(jax.nn.softplus(-data[1] * (data[0] @ x)))
+
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((2000, 300))
+    signs = np.sign(inputs @ rng.standard_normal(300) + 17 * rng.standard_normal(2000))
+    data = jnp.asarray(inputs * np.geomspace(0.03, 30, 300)), jnp.asarray(signs)
+    return Workload(loss, jnp.zeros(300), data, ("jaxqn", "optax", "scipy:L-BFGS-B", *DENSE[:2]), 1e-6, 10_000)
 
 
 def spread(n: int, solvers: tuple[str, ...], traffic: tuple[int, float]) -> Workload:
@@ -149,11 +177,15 @@ def dense() -> Workload:
     return spread(2000, ("jaxqn:bfgs", *DENSE[:2]), (2000**2, 3))
 
 
-def solve_jaxqn(w: Workload, method: str, x0: Array, data: Any) -> Any:
+def minimized(w: Workload, method: str, x0: Array, data: Any) -> Any:
     import jaxqn
 
-    chosen = jaxqn.LBFGS(int(method.removeprefix("memory"))) if method.startswith("memory") else method or "auto"
-    result = jaxqn.minimize(w.fun, x0, args=(data,), method=chosen, bounds=w.bounds, gtol=w.gtol, maxiter=w.maxiter)
+    options = {} if method == "default" else {"method": method or "auto", "gtol": w.gtol}
+    return jaxqn.minimize(w.fun, x0, args=(data,), bounds=w.bounds, maxiter=w.maxiter, **options)
+
+
+def solve_jaxqn(w: Workload, method: str, x0: Array, data: Any) -> Any:
+    result = minimized(w, method, x0, data)
     return result.x, result.nit
 
 
@@ -254,11 +286,9 @@ def prepare_batch(w: Workload) -> tuple[Callable, float]:
 
 def objective_alone(w: Workload) -> Callable:
     """The floor: as many evaluations as jaxqn makes, and nothing else."""
-    import jaxqn
 
     def count(x0: Array, data: Any) -> Array:
-        method = w.solvers[0].partition(":")[2].replace("minimize_batch", "") or "auto"
-        return jaxqn.minimize(w.fun, x0, (data,), method=method, bounds=w.bounds, gtol=w.gtol, maxiter=w.maxiter).nfev
+        return minimized(w, w.solvers[0].partition(":")[2], x0, data).nfev
 
     over = w.over or (lambda fun: fun)
     evaluations = round(float(jax.jit(over(count))(w.x0, w.data).mean()))
@@ -309,8 +339,11 @@ def measure(name: str) -> None:
 
 WORKLOADS = {
     build.__name__: build
-    for build in (single, single_glm, batch, batch_glm, batch_box, logistic, large, large_box, dense)
-}
+    for build in (
+        single, single_glm, single_default, batch, batch_glm, batch_default, batch_box,
+        logistic, raw_features, large, large_box, dense,
+    )
+}  # fmt: skip
 
 if __name__ == "__main__":
     jax.jit(jnp.sin)(1.0)  # the first compilation also starts the compiler

@@ -1,0 +1,1 @@
+"""Maximum-likelihood fits to real data, with raw features and naive starts."""
