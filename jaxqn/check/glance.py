@@ -46,6 +46,7 @@ def glance(oracle: Oracle, site: Site, variances: Vector) -> Glance:
     shares, fall = jnp.where(free, -combine(c, factor), 0), 0.5 * dot(c, c)
     step = site.unflat(units * shares)
     spent = ((fall <= site.level) | site.is_last(step, fall)) & ~site.is_long(step, fall)
+    spent &= ~site.is_large(fall, site.level)
     plain = site.due & definite & spent & (site.foreseen <= site.level + site.last_fall) & (site.budget >= 2)
     if site.free is not None:
         plain &= _keeps_active_set(site, units * shares, combine(shares, rows))

@@ -159,8 +159,8 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     miss = abs(change - 0.5 * (start + slope))
     short = site.reach(direction) <= 1e-2
     noisy = newton & ((short & (abs(slope) <= -0.1 * start) & (miss > -0.25 * start)) | (change == 0))
-    # A shift that the slopes account for has met a steep wall, and no noise.
-    rough = jnp.where(miss > 0.01 * abs(change), abs(change), 0)
+    # What the slopes account for is no noise: x lies beside the floor of a valley, or the shift has met a steep wall.
+    rough = jnp.where(miss > 0.01 * abs(change), jnp.minimum(abs(change), 2 * miss), 0)
     noise = jnp.where(shifts, rough, jnp.where(noisy, jnp.maximum(miss, -start), 0))
     noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
     level = site.level + 2 * noise
@@ -173,6 +173,8 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.newton.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
     lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
+    # Along a curved valley, each such step gains about the level, and many of them gain much.
+    lower |= newton & site.is_large(survey.newton.fall, level) & (change < 0)
     as_foreseen = abs(slope + start + 2 * survey.newton.fall) <= -0.5 * start
     # Other zeros may matter far more to x than to f. Then the slopes confirm the fall, and f only a rough likeness.
     lower |= newton & survey.newton.pivots & as_foreseen & (change <= level + site.eps**0.5 * abs(origin.value))

@@ -16,6 +16,9 @@ from jaxqn.problem.cache import Compiled
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 
+# A fall that the curvature promises and f does not show is noise or a kink, up to this share of f.
+OUT_OF_REACH = 5e-3
+
 
 class Region(Protocol):
     """Where x may go. `iteration.box_step.Box` describes these."""
@@ -79,6 +82,11 @@ class Site:
     def is_long(self, step: Vector, fall: Array) -> Array:
         """Whether one leaves too much: about the square of its length, which must be well below √ε."""
         return (self.reach(step) > self.eps ** (1 / 3)) & (fall > self.level_of_slopes)
+
+    def is_large(self, fall: Array, level: Array) -> Array:
+        """Whether a promised fall is too much of f to give up for rounding, unless f is little more than that."""
+        size = abs(self.point.value)
+        return (fall > OUT_OF_REACH * size + self.slack + self.last_fall) & (size > 8 * level)
 
     @property
     def flat_free(self) -> Array:

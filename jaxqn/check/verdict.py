@@ -12,13 +12,10 @@ from jaxqn.arrays.vectors import Vector
 from jaxqn.check import dense, krylov
 from jaxqn.check.face import DENSE_UP_TO, Face, are_few, may_gather
 from jaxqn.check.search import Outcome, Survey, search
-from jaxqn.check.site import Oracle, Site
+from jaxqn.check.site import OUT_OF_REACH, Oracle, Site
 from jaxqn.curvature.method import Curvature, Method, Model
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
-
-# A fall that the curvature promises and f does not show is noise or a kink, up to this share of f.
-_OUT_OF_REACH = 5e-3
 
 
 class Finding(NamedTuple):
@@ -98,7 +95,7 @@ def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     out_of_reach = jnp.maximum(jnp.fmax(survey.newton.fall, site.foreseen - site.last_fall), unexplained)
     # Noise excuses more only where the slopes have at least the first digit of x.
     excused = jnp.where(site.reach(survey.newton.step) > 0.1, site.level, level)
-    explained = out_of_reach <= jnp.maximum(excused, _OUT_OF_REACH * size)
+    explained = out_of_reach <= jnp.maximum(excused, OUT_OF_REACH * size)
     # Beside a zero of f the curvature may be anything. The second bound keeps a far start from excusing a large f.
     vanished = size <= jnp.minimum(site.eps**1.5 * site.decrease, jnp.maximum(level, site.eps))
     return Finding(

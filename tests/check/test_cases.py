@@ -125,3 +125,18 @@ def test_redundant_variables_succeed_at_an_ordinary_size(method):
     result = jaxqn.minimize(lambda x: jnp.sum((design @ x - seen) ** 2), np.zeros(8), method=method)
     assert result.success and abs(result.x).max() < 10 and result.nfev + result.nhev < 60
     assert_allclose(design @ result.x, design @ np.linalg.lstsq(design, seen)[0], atol=1e-7)
+
+
+@pytest.mark.long
+def test_float32_follows_a_curved_valley_in_which_each_step_gains_little():
+    """Meyer's thermistor, whose least sum of squares NIST certifies."""
+    seen = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
+
+    def misfit(p, t, seen):
+        return jnp.sum((p[0] * jnp.exp(p[1] / (t + p[2])) - seen) ** 2)
+
+    data, wrong = np.array([np.arange(50, 130, 5), seen], float), 0
+    for start in np.outer(1 + 1e-6 * np.arange(40), [2, 4e5, 25e3]).astype(np.float32):
+        result = jaxqn.minimize(misfit, start, tuple(data.astype(np.float32)))
+        wrong += bool(result.success) and float(misfit(np.asarray(result.x, float), *data)) > 1.02 * 87.9458
+    assert wrong <= 2
