@@ -6,6 +6,7 @@ operations into one kernel: by itself from JAX 0.12 on, and with a hint from `ol
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,9 +41,17 @@ def on_one_device() -> bool:
     return jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
 
 
-def shared(flag: Array) -> Array:
-    """For a flag that many values depend on. XLA would compile the way to it anew for each."""
-    return lax.optimization_barrier(flag)
+def shared(value: Any) -> Any:
+    """For a value that many others depend on. XLA would compile the way to it anew for each."""
+    return lax.optimization_barrier(value)
+
+
+def quartered(combine: Callable[[Array, Array], Array], a: Array) -> Array:
+    """A shorter array with the same sum or maximum. XLA takes a short vector one entry after another."""
+    if a.ndim != 1 or not isinstance(a.size, int) or not 8 <= a.size <= 32 or a.size % 4 or not on_one_device():
+        return a
+    first, second, third, fourth = jnp.split(a, 4)
+    return combine(combine(first, second), combine(third, fourth))
 
 
 def is_small(aval: Any) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import long_rows
-from jaxqn.arrays.kernels import loop_stride
+from jaxqn.arrays.kernels import loop_stride, quartered
 
 PyTree: TypeAlias = Any
 Vector: TypeAlias = Any  # an Array or Blocks; both have + - * / and abs
@@ -23,6 +23,7 @@ Rows: TypeAlias = Any  # a Vector whose arrays have one more, leading, axis
 # Below this many entries a fused multiply-and-sum beats a matrix product on a CPU.
 _SMALL_PRODUCT = 4096
 _UNITS_AT_ONCE = 32
+_FEW_ROWS, _LANES = 16, 4
 
 
 def _elementwise(op: Callable[[Any, Any], Any]) -> Callable[["Blocks", Any], "Blocks"]:
@@ -77,11 +78,11 @@ def _fold(combine: Callable[[Any, Any], Array], reduce: Callable[..., Array], *v
 
 
 def total(v: Vector) -> Array:
-    return _fold(operator.add, jnp.sum, v)
+    return _fold(operator.add, lambda a: jnp.sum(quartered(jnp.add, a)), v)
 
 
 def largest(v: Vector) -> Array:
-    return _fold(jnp.maximum, jnp.max, v)
+    return _fold(jnp.maximum, lambda a: jnp.max(quartered(jnp.maximum, a)), v)
 
 
 def dot(a: Vector, b: Vector) -> Array:
@@ -120,6 +121,16 @@ def full_like(v: Vector, value: Any, dtype: Any = None) -> Vector:
 
 def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def products(left: Array, right: Array) -> Array:
+    """The inner product of each row of one with each row of the other."""
+    if left.size >= _SMALL_PRODUCT or len(left) > _FEW_ROWS:
+        return matmul(left, right.T)
+    # Sums in lanes vectorize, if XLA is kept from joining the two steps.
+    padding = (0, 0), (0, -left.shape[1] % _LANES)
+    left, right = (jnp.pad(rows, padding).reshape(len(rows), -1, _LANES) for rows in (left, right))
+    return lax.optimization_barrier(jnp.sum(left[:, None] * right[None], 2)).sum(2)
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -9,21 +9,10 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import PyTree, diagonal_of, matmul
+from jaxqn.arrays.vectors import PyTree, diagonal_of
 
-_SMALL, _LANES = 4096, 4
 _PLAIN_UP_TO = 16  # rows; a call of LAPACK would keep a small solve from being one kernel
 _UNROLLED_UP_TO = 4  # that takes a tenth off a batch of such fits, and no longer to compile
-
-
-def products(left: Array, right: Array) -> Array:
-    """The inner product of each row of one with each row of the other."""
-    if left.size >= _SMALL or len(left) > _PLAIN_UP_TO:
-        return matmul(left, right.T)
-    # Sums in lanes vectorize, if XLA is kept from joining the two steps.
-    padding = (0, 0), (0, -left.shape[1] % _LANES)
-    left, right = (jnp.pad(rows, padding).reshape(len(rows), -1, _LANES) for rows in (left, right))
-    return lax.optimization_barrier(jnp.sum(left[:, None] * right[None], 2)).sum(2)
 
 
 def _for_pivots(size: int, step: Callable[[Any, PyTree], PyTree], start: PyTree) -> PyTree:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.manual_axes import branch, vary_like
-from jaxqn.arrays.vectors import combine, diagonal_of, dot, norm, project
-from jaxqn.curvature.factors import inverse_cholesky, inverse_root, products
+from jaxqn.arrays.vectors import combine, diagonal_of, dot, norm, products, project
+from jaxqn.curvature.factors import inverse_cholesky, inverse_root
 from jaxqn.curvature.limited.forms import TwoLoopForm
 from jaxqn.curvature.limited.ring import Ring
 from jaxqn.curvature.method import Method

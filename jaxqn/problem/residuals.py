@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import jaxprs, vectors
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
 from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary
@@ -132,7 +133,7 @@ class Residuals(Objective):
 
     def _smooth_part(self, out: Outputs) -> tuple[Array, list[Array] | None]:
         r, loss, scale = out.value, LOSSES[self.loss], self._parts(out.aux)[0]
-        cost = 0.5 * (jnp.sum(r * r) if self.loss == "linear" else scale**2 * jnp.sum(loss((r / scale) ** 2)))
+        cost = 0.5 * (vectors.dot(r, r) if self.loss == "linear" else scale**2 * jnp.sum(loss((r / scale) ** 2)))
         if out.jacobian is None:
             return cost, None
         pull = (r * _slope(loss)((r / scale) ** 2)).astype(self.layout.dtype)
@@ -195,7 +196,8 @@ class Residuals(Objective):
         if self.loss != "linear":
             root = jnp.sqrt(_slope(LOSSES[self.loss])(self._squares(out, r)))
             r, change, jacobian = root * r, root * change, root[None] * jacobian
-        return Point(x, value, vectors.project(jacobian, r), out.aux), Linearized(jacobian, change)
+        jacobian = shared(jacobian)
+        return Point(x, value, vectors.products(jacobian, r[None])[:, 0], out.aux), Linearized(jacobian, change)
 
     def curvature_root(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Array, Array]:
         """Returns Σρ·f_scale², the number of residuals that count, and a Jacobian.

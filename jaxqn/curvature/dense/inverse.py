@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import changed_if, diagonal_of, dot, symmetric_product
 from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
 from jaxqn.curvature.dense.updates import Update
@@ -39,8 +40,9 @@ class InverseForm(DenseForm):
         factor = scale(b, dot(step.y, hy) / step.sy)
         change = update.inverse(step.s, step.y, factor * hy, step.sy, b / factor)
         factor = factor * change.factor
+        change = change._replace(pairs=shared(change.pairs))
         new_h_grad = factor * h_grad + sum(u * dot(v, step.grad) for u, v in change.pairs)
-        learn = request.learn & jnp.isfinite(dot(new_h_grad, step.grad))
+        learn = shared(request.learn & jnp.isfinite(dot(new_h_grad, step.grad)))
 
         matrix = change._replace(factor=factor).applied_if(learn, state.matrix)
         matrix = changed_if(request.restart, lambda _, entries: diagonal_matrix(entries), matrix, diagonal)
