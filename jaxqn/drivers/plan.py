@@ -177,8 +177,10 @@ class Plan:
 
     def glances(self, inputs: Inputs) -> bool:
         """Whether a glance comes before the whole check."""
+        if not inputs.limits.is_default:
+            return False
         x = jax.eval_shape(self.objective.layout.pack, inputs.variables)
-        return inputs.limits.is_default and verdict.is_dense(x) and self.objective.product(x, inputs.params) is not None
+        return verdict.is_dense(x) and self.objective.product(x, inputs.params) is not None
 
     def glance(self, inputs: Inputs, carry: Carry) -> Carry:
         return self._stage(loop.glanced, inputs, carry)

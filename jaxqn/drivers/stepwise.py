@@ -4,6 +4,7 @@ So the stages compile side by side, and the whole check only if a glance does no
 stay in one program, because each stage would hold a copy of their curvature.
 """
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -19,6 +20,10 @@ from jaxqn.drivers.plan import Answer, Inputs, Plan
 from jaxqn.iteration.carry import Carry
 from jaxqn.iteration.status import Status
 from jaxqn.problem.skeleton import is_traced
+from jaxqn.problem.work import work
+
+# Operations in a trip. Below this, even code that is not optimized solves in less time than a plain call traces.
+_TINY = 1000
 
 
 def suits(plan: Plan, inputs: Inputs) -> bool:
@@ -31,40 +36,51 @@ def suits(plan: Plan, inputs: Inputs) -> bool:
 def run(plan: Plan, inputs: Inputs) -> Answer:
     # Each stage would send NumPy's arrays to the device anew.
     inputs = jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, inputs)
-    glances = plan.objective.program.jitted.once((plan, jax.tree.structure(inputs)), lambda: _compile(plan, inputs))
-    carry = plan.compiled(Plan.start)(inputs)
+    key = plan, jax.tree.structure(inputs)
+    jitted, glances = plan.objective.program.jitted.once(key, lambda: _compile(plan, inputs))
+    carry = jitted(Plan.start)(inputs)
     while True:
-        carry = plan.compiled(compiled.descend)(inputs, carry)
+        carry = jitted(compiled.descend)(inputs, carry)
         if glances:
-            carry = plan.compiled(Plan.glance)(inputs, carry)
+            carry = jitted(Plan.glance)(inputs, carry)
         if _is_running(carry):
-            carry = plan.compiled(Plan.check)(inputs, carry)
+            carry = jitted(Plan.check)(inputs, carry)
         if not _is_running(carry):
-            return plan.compiled(Plan.answer)(inputs, carry)
+            return jitted(Plan.answer)(inputs, carry)
 
 
 def _is_running(carry: Carry) -> bool:
     return int(jax.device_get(carry.core.progress.status)) == Status.RUNNING
 
 
-def _compile(plan: Plan, inputs: Inputs) -> bool:
-    """Each stage compiles in a thread while the next is traced. Returns whether the plan glances."""
+def _is_tiny(plan: Plan) -> bool:
+    trip = work(plan.objective.program.jaxpr) + 4 * plan.objective.layout.size**2
+    return jax.default_backend() == "cpu" and trip < _TINY
+
+
+def _jitted(plan: Plan, hasty: bool, stage: Callable[..., Any]) -> Any:
+    return plan.objective.program.jitted.jit(stage, plan, hasty=hasty)
+
+
+def _compile(plan: Plan, inputs: Inputs) -> tuple[Callable[..., Any], bool]:
+    """Each stage compiles in a thread while the next is traced. Returns how to jit one, and if the plan glances."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    jitted = functools.partial(_jitted, plan, _is_tiny(plan))
 
     def compile_(lowered: Any) -> None:
         with jax.enable_x64(x64):
             lowered.compile()  # the jitted function finds the result
 
     def submit(stage: Callable[..., Any], *args: Any) -> Any:
-        return pool.submit(compile_, plan.compiled(stage).lower(inputs, *args))
+        return pool.submit(compile_, jitted(stage).lower(inputs, *args))
 
     with ThreadPoolExecutor(3) as pool:
-        started, like = submit(Plan.start), jax.eval_shape(plan.compiled(Plan.start), inputs)
-        plan.compiled(compiled.descend).trace(inputs, like)
+        started, like = submit(Plan.start), jitted(Plan.start).eval_shape(inputs)
+        jitted(compiled.descend).trace(inputs, like)
         started.result()
-        carry = plan.compiled(Plan.start)(inputs)  # its arrays say where they lie, which is part of a program
+        carry = jitted(Plan.start)(inputs)  # its arrays say where they lie, which is part of a program
         submit(compiled.descend, carry)
         glances = plan.glances(inputs)
         submit(Plan.glance if glances else Plan.check, carry)
         submit(Plan.answer, carry)
-    return glances
+    return jitted, glances
