@@ -10,8 +10,9 @@ from jax import Array, lax
 
 # For each primitive: how two partial results combine, and the result for no entries.
 _KINDS = {"reduce_sum": (lax.add, 0.0), "reduce_max": (lax.max, -np.inf)}
-# Partial results over such tiles vectorize, let threads share the work, and keep a sum's rounding small.
-_TILE = 64, 4
+# Partial results over tiles let threads share the work, and keep a sum's rounding small. Taller ones do not vectorize.
+_TILE = 8, 4
+_TILED_BEYOND = 1024  # entries
 
 
 def can_merge(eqn: Any) -> bool:
@@ -35,6 +36,6 @@ def together(kinds: Sequence[str], arrays: Sequence[Array]) -> Sequence[Array]:
     def tiled(a: Array, start: Any) -> Array:
         return lax.pad(a.ravel(), start, [(0, -a.size % math.prod(_TILE), 0)]).reshape(-1, *_TILE)
 
-    while arrays[0].size > 4 * math.prod(_TILE):
+    while arrays[0].size > _TILED_BEYOND:
         arrays = lax.reduce(tuple(map(tiled, arrays, starts)), starts, combine, (1,))
     return lax.reduce(tuple(arrays), starts, combine, range(arrays[0].ndim))

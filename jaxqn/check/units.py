@@ -75,7 +75,10 @@ def _next_probe(site: Site, scale: Vector, number: Array) -> tuple[Vector, Array
 
 def _take_in(now: _Probing, scale: Vector, product: Vector) -> _Probing:
     scaled = scale * product
-    return now._replace(number=now.number + 1, squares=now.squares + scaled * scaled)
+    squares = now.squares + scaled * scaled
+    # Never. But XLA would join a loop with no long sum into one kernel, on one thread.
+    skips = jnp.int32(vectors.total(squares) < 0)
+    return now._replace(number=now.number + 1 + skips, squares=squares)
 
 
 def _close_round(scale: Vector, now: _Probing) -> tuple[Vector, _Probing]:

@@ -26,6 +26,16 @@ def test_products_with_long_rows(shape, dtype):
     assert_allclose(slope.ravel(), weights @ flat, rtol)
 
 
+@pytest.mark.parametrize("size", [7, 8, 20, 32, 1025, 40_001])
+def test_sums_and_maxima_in_parts(size):
+    def both(v):
+        return vectors.total(v), vectors.largest(v), vectors.dot(v, v)
+
+    v, staged = -np.random.default_rng(size).random(size), jax.jit(lambda v: in_stages(both, v))
+    assert_allclose(staged(v), [v.sum(), v.max(), v @ v], 1e-13)
+    assert np.isnan(staged(np.where(np.arange(size) == size - 2, np.nan, v))).all()
+
+
 @pytest.mark.long
 def test_a_long_solve_has_the_iterates_of_the_two_loop_recursion():
     def solve(form):

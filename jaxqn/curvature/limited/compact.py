@@ -14,7 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, combine, dot, project, set_row
+from jaxqn.arrays.kernels import shared
+from jaxqn.arrays.vectors import Vector, combine, dot, project, row, set_row
 from jaxqn.curvature.limited.forms import Arrival, LimitedForm, Operator
 from jaxqn.curvature.limited.ring import Ring
 
@@ -53,10 +54,11 @@ class CompactForm(LimitedForm):
 def _extend(products: Products, ring: Ring, s_y: Array, added: Array) -> Products:
     """Clears the slots that lost their pair and, if one was added, writes its column."""
     new = added & (ring.ages == 0) & ring.live
-    old = ring.live & ~new
+    new, old = shared((new, ring.live & ~new))
     u_inverse = jnp.where(jnp.outer(old, old), products.u_inverse, 0)
     column = jnp.where(new, 1, -project(u_inverse, jnp.where(old, s_y, 0)))
-    u_inverse = jnp.where(new[None, :], column[:, None] / jnp.where(new, ring.sy, 1)[None, :], u_inverse)
+    column /= jnp.where(added, row(ring.sy, ring.slot(0)), 1)
+    u_inverse = jnp.where(new[None, :], column[:, None], u_inverse)
     return Products(u_inverse, products.s_grad, jnp.where(added, jnp.where(old, s_y, ring.sy), products.s_y))
 
 
