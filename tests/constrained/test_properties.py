@@ -108,3 +108,22 @@ def test_a_fit_in_raw_units_is_solved_in_float32():
         constraints=Constraint(lambda p: design[30] @ p, 351, 351),
     )  # fmt: skip
     assert result.success and result.fun == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.long
+def test_a_feature_in_tiny_units_hides_no_fall():
+    count, rng = 48, np.random.default_rng(0)
+    a, b = rng.standard_normal((count, 8, 4)), rng.standard_normal((count, 8))
+    # On the constraint x₄ = x₁ - 1, so it is a linear fit with one more row.
+    least = [np.linalg.lstsq(np.vstack([a, [0, 1, 0, 0]]), [*b, 1])[1][0] + 1 for a, b in zip(a, b, strict=True)]
+    a[:, :, 0] *= 10 ** -rng.uniform(20, 29, (count, 1))
+
+    @jax.jit
+    @jax.vmap
+    def solve(a, b):
+        link = Constraint(lambda x: x[4] - x[1], -1, -1)
+        return jaxqn.minimize(lambda x: jnp.sum((a @ x[:4] - b) ** 2) + x[4] ** 2 + 1, jnp.ones(5), constraints=link)
+
+    result = solve(a, b)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, least, rtol=1e-2)

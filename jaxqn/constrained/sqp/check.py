@@ -124,6 +124,7 @@ def _adopted(
         held=carry.model.sides != 0,
         signs=found.signs,
         push=found.push,
+        promise=found.promise,
         probes=jnp.where(waits, 0, 1 + 2 * jnp.minimum(pushed, 2)),  # one goes before any is tried
         age=jnp.int32(0),
         fruitless=carry.trust.fruitless + 1,

@@ -54,7 +54,7 @@ def start(setting: Setting, blank: Point, earlier: Core | None = None, trace_len
         first_spans=rows,
         proposal=Proposal(zeros, jacobian, zeros, rows, zero, zero, zero, no),
         restoration=restoration.idle(rows),
-        trust=Trust(no, sides != 0, zeros, zeros, count, count, count, zero + jnp.inf, count),
+        trust=Trust(no, sides != 0, zeros, zeros, zero, count, count, count, zero + jnp.inf, count),
         records=Records.empty(trace_length, x.dtype) if trace_length else None,
     )
 

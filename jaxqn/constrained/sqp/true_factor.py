@@ -36,6 +36,7 @@ class TrueFactor(NamedTuple):
     signs: Array  # these two are as in `Trust`
     push: Array
     fall: Array  # about, by Newton's step
+    promise: Array  # as in `Trust`
     products: Array  # that it took beyond those of the matrix
 
 
@@ -75,7 +76,15 @@ def true_factor(
     across = frame.axes - matmul(matmul(product(frame.axes), conjugates.T) * factor.signs[None], conjugates)
     bends = jnp.maximum(abs(jnp.sum(product(across) * across, 1)), steepness(carry.model.sizes, task.grad))
     rows = matmul(factor.rows, jnp.where(frame.free[:, None], along, across * lax.rsqrt(bends)[:, None]))
-    return TrueFactor(*_tamed(setting, carry, frame, task, matrix, rows, factor.signs), count)
+    slopes, error = _slopes(setting, carry, frame, task, conjugates)
+    promise = 0.5 * jnp.sum(jnp.where((factor.signs != 0) & (abs(slopes) > error), slopes**2, 0))
+    return TrueFactor(*_tamed(setting, carry, frame, task, matrix, rows, factor.signs), promise, count)
+
+
+def _slopes(setting: Setting, carry: Carry, frame: Frame, task: Task, rows: Array) -> tuple[Array, Array]:
+    """Those of the Lagrangian along the rows, and their rounding."""
+    terms = abs(task.grad) + matmul(abs(frame.multipliers), abs(carry.jacobian))
+    return matmul(rows, frame.site.point.grad), 30 * setting.slope_eps * matmul(abs(rows), terms)
 
 
 def _tamed(
@@ -84,9 +93,7 @@ def _tamed(
     """Gives each flat row a length: a long one if f has a slope along it, and else one that harvests no rounding."""
     reach = 1 / jnp.max(abs(rows) / carry.model.sizes[None], 1)
     units, bends = reach[:, None] * rows, abs(signs) * reach**2
-    slopes = matmul(units, frame.site.point.grad)
-    terms = abs(task.grad) + matmul(abs(frame.multipliers), abs(carry.jacobian))
-    error = 30 * setting.slope_eps * matmul(abs(units), terms)
+    slopes, error = _slopes(setting, carry, frame, task, units)
     flat = bends <= error
     error += jnp.where(signs == 0, 4 * matmul(abs(units), matmul(abs(matrix), grain(setting, carry))), 0)
     level = flat & (abs(slopes) <= error)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import matmul, max_norm
+from jaxqn.check.site import OUT_OF_REACH
 from jaxqn.constrained.sqp import restoration
 from jaxqn.constrained.sqp.carry import Carry, Setting, Task, grain, level, rounding, unmet
 from jaxqn.iteration import stopping
@@ -64,6 +65,9 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
     feasible, restored = ~unmet(setting, carry).any(), restoration.is_over(setting, carry)
     # The curvature across a row that held was not measured. At a degenerate vertex, rows may swap for ever.
     trusted = trust.measured & ~((trust.held & (carry.model.sides == 0)).any() & (trust.fruitless < 2))
+    # A large fall that no step brings is behind a new row, which needs a new check, or beyond the reach of x.
+    unexplained = trust.promise > 100 * level(setting, carry) + OUT_OF_REACH * abs(task.value)
+    trusted &= ~(unexplained & outlook.is_last & ~restoring)
     ends = trusted & outlook.is_last
     gives_up = outlook.stuck & ((trust.fruitless >= _MOST_FRUITLESS) | (trusted & (feasible | restoring)))
     gives_up |= (carry.restoration.times > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
