@@ -52,8 +52,10 @@ def glance(oracle: Oracle, site: Site, variances: Vector) -> Glance:
         plain &= _keeps_active_set(site, units * shares, combine(shares, rows))
 
     end = _tried(oracle, site, plain, step, fall > 0, units, rows)
-    minimum = plain & end.trusted
-    return Glance(minimum, minimum & (fall > 0) & _improves(site, step, fall, end.point), end.point, end.nfev, nhev)
+    change = end.point.value - site.point.value
+    rise = dot(site.region.usable(end.point) - site.region.usable(site.point), step)
+    minimum = plain & end.trusted & ~site.keeps_slope(fall, rise)
+    return Glance(minimum, minimum & (fall > 0) & _improves(site, step, fall, change, rise), end.point, end.nfev, nhev)
 
 
 def _products(oracle: Oracle, site: Site, units: Array) -> tuple[Array, Array]:
@@ -102,9 +104,9 @@ def _tried(oracle: Oracle, site: Site, due: Array, step: Vector, moves: Array, u
     return oracle.repeat(lambda now: now.left > 0, with_test if oracle.by_hand else plainly, start)
 
 
-def _improves(site: Site, step: Vector, fall: Array, end: Point) -> Array:
+def _improves(site: Site, step: Vector, fall: Array, change: Array, rise: Array) -> Array:
     """Where a short step flattens the slope as foreseen, a rise in f is noise."""
-    slope = abs(dot(site.region.usable(end) - site.region.usable(site.point), step) - 2 * fall)
-    change, as_foreseen = end.value - site.point.value, (slope <= 0.2 * fall) & (site.reach(step) <= 1e-2)
+    slope = abs(rise - 2 * fall)
+    as_foreseen = (slope <= 0.2 * fall) & (site.reach(step) <= 1e-2)
     is_finite = jnp.isfinite(change) & jnp.isfinite(slope)
     return is_finite & (as_foreseen | (change < 0) | ((change <= site.level) & (slope <= fall)))

@@ -172,6 +172,8 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     # A fall that nothing predicted, before any noise was measured, is noise.
     expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.newton.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
+    on_shelf = survey.newton.is_exact & site.keeps_slope(survey.newton.fall, slope - start)
+    lower |= newton & on_shelf & (change <= level)
     lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
     # Along a curved valley, each such step gains about the level, and many of them gain much.
     lower |= newton & site.is_large(survey.newton.fall, level) & (change < 0)

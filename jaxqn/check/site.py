@@ -88,6 +88,10 @@ class Site:
         size = abs(self.point.value)
         return (fall > OUT_OF_REACH * size + self.slack + self.last_fall) & (size > 8 * level)
 
+    def keeps_slope(self, fall: Array, rise: Array) -> Array:
+        """Whether an exact Newton step leaves a fifth of its slope. Towards a shelf in f it leaves over a quarter."""
+        return (rise < 0.8 * 2 * fall) & (fall > self.level_of_slopes + self.last_fall)
+
     @property
     def flat_free(self) -> Array:
         return self.flat(self.on_free(jax.tree.map(jnp.ones_like, self.point.x))) > 0

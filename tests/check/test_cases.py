@@ -140,3 +140,19 @@ def test_float32_follows_a_curved_valley_in_which_each_step_gains_little():
         result = jaxqn.minimize(misfit, start, tuple(data.astype(np.float32)))
         wrong += bool(result.success) and float(misfit(np.asarray(result.x, float), *data)) > 1.02 * 87.9458
     assert wrong <= 2
+
+
+@pytest.mark.parametrize("bounds", [None, (-1e4, None)])
+def test_a_shelf_on_a_ramp_is_no_minimum(bounds):
+    """Ripples nearly level the ramp once a period, where float32 shows no fall. Its only minimum is at 0."""
+    count, rng = 64, np.random.default_rng(0)
+
+    def ramp(x, ripple):
+        distance = jnp.sqrt(1 + x**2)
+        return 3000 + distance + ripple * jnp.sin(x) * x / distance
+
+    solve = jax.jit(jax.vmap(lambda x, ripple: jaxqn.minimize(ramp, x, (ripple,), bounds=bounds)))
+    with jax.enable_x64(False):
+        result = solve(rng.uniform(200, 2000, count), 1 - 10 ** rng.uniform(-3, -1, count))
+    assert result.success.all()
+    assert_allclose(result.x, 0, atol=0.01)
