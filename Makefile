@@ -1,11 +1,13 @@
 PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
+# More arguments of pip install. They choose the versions.
+PINS ?= --constraint constraints.txt
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 CORE := tests/test_hard_inputs.py tests/check/test_cases.py tests/results/test_checkpoints.py tests/drivers \
 	tests/problem/test_program.py tests/problem/test_weights.py tests/constrained/test_cases.py
 
-.PHONY: demo test test-core test-long test-all lint
+.PHONY: demo test test-core test-long test-all lint constraints
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py
@@ -13,7 +15,7 @@ demo: $(VENV)/.has-examples
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not long"
 
-test-core: $(VENV)/.has-test
+test-core: $(VENV)/.has-core
 	$(PYTEST) -m "not long" $(CORE)
 
 test-long: $(VENV)/.has-test
@@ -31,7 +33,9 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# PINS holds more requirements, such as "jax==0.10.*".
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+constraints:
+	.ci/renew-constraints
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	@touch $@
