@@ -20,7 +20,7 @@ class Memory(NamedTuple):
     curvature: Curvature
     last_x: Vector
     last_gradient: Vector
-    last_loss: Array
+    last_loss: Array  # −∞ if the caller's was that of another batch
     last_direction: Vector
     stale: Array  # the curvature must be restarted
     gauge: NoiseGauge | None  # only without a line search

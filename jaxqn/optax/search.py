@@ -41,9 +41,14 @@ def without_aux(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable
     return value
 
 
+@users_work()
+def evaluated(loss: Callable[[Vector], Array], layout: Layout, x: Vector) -> Point:
+    return Point(x, *jax.value_and_grad(lambda x: loss(x).astype(layout.dtype))(x), [])
+
+
 def search_line(
     line_search: LineSearch,
-    loss: Callable[[Vector], Array],
+    evaluate: Callable[[Vector], Point],
     layout: Layout,
     start: Point,
     direction: Vector,
@@ -56,16 +61,9 @@ def search_line(
 
     def try_step(carry: tuple[Search, Outcome, Point, Array]) -> tuple[Search, Outcome, Point, Array]:
         search, _, point, _ = carry
-        x = start.x + where(search.step > 0, search.step * direction, 0)
-        with users_work():
-            value, grad = jax.value_and_grad(lambda x: loss(x).astype(layout.dtype))(x)
-        judged, outcome = judge_trial(line_search, search, value, dot(grad, direction), jnp.array(False))
-        return (
-            judged,
-            outcome,
-            select(outcome.moved, Point(x, value, grad, []), point),
-            jnp.where(outcome.moved, search.step, 0),
-        )
+        trial = evaluate(start.x + where(search.step > 0, search.step * direction, 0))
+        judged, outcome = judge_trial(line_search, search, trial.value, dot(trial.grad, direction), jnp.array(False))
+        return judged, outcome, select(outcome.moved, trial, point), jnp.where(outcome.moved, search.step, 0)
 
     no = jnp.array(False)
     carry = search, Outcome(no, no, no), start, jnp.zeros_like(value)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import PyTree, Vector, max_norm, where
+from jaxqn.arrays.manual_axes import only_when
+from jaxqn.arrays.vectors import PyTree, Vector, max_norm, select, where
 from jaxqn.checks import check_part
 from jaxqn.curvature import catalog
 from jaxqn.curvature.limited.method import LBFGS
@@ -19,7 +20,7 @@ from jaxqn.curvature.method import Method, Model
 from jaxqn.debugging import own_work
 from jaxqn.line_search.base import LineSearch
 from jaxqn.optax import memory
-from jaxqn.optax.search import search_line, without_aux
+from jaxqn.optax.search import evaluated, search_line, without_aux
 from jaxqn.problem.layout import Layout, describe
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import make_initial
@@ -223,9 +224,15 @@ class _Transformation:
         gradient = space.vector("updates", updates)
         true_gradient = gradient if grad is None else space.vector("grad", grad)
 
-        seen = memory.Observation(
-            space.x, gradient, loss, _batch_change(true_gradient, state, space) if searches else 0.0
-        )
+        start, other_batch = Point(space.x, loss, true_gradient, []), jnp.array(False)
+        if searches:
+            loss_fn = without_aux(value_fn, extra)
+            evaluate = functools.partial(evaluated, lambda x: loss_fn(space.params(x)), layout)
+            start, other_batch = _on_this_batch(evaluate, start, state, layout.eps)
+            gradient = where(other_batch, gradient - true_gradient + start.grad, gradient)
+
+        batch_change = _batch_change(start.grad, state, space) if searches else 0.0
+        seen = memory.Observation(space.x, gradient, start.value, batch_change)
         kept, direction = memory.advance(space.model, state.memory, seen, state.count, layout.eps)
         rate = self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
         rate = jnp.asarray(1 if rate is None else rate).astype(layout.dtype)
@@ -239,9 +246,11 @@ class _Transformation:
             )
         elif searches:
             line_search = space.method.line_search if catalog.is_auto(self.linesearch) else self.linesearch
-            loss_fn, start = without_aux(value_fn, extra), Point(space.x, loss, true_gradient, [])
-            end = search_line(line_search, lambda x: loss_fn(space.params(x)), layout, start, direction, first)
-            kept = kept._replace(stale=kept.stale | (end.failed & jnp.isfinite(loss)))
+            end = search_line(line_search, evaluate, layout, start, direction, first)
+            kept = kept._replace(
+                stale=kept.stale | (end.failed & jnp.isfinite(start.value)),
+                last_loss=jnp.where(other_batch, -jnp.inf, kept.last_loss),
+            )
             change = space.change(end.step * direction)
             search = SearchState(
                 end.point.value, space.change(end.point.grad, conjugate=True), end.step, end.trials, rate * end.step
@@ -252,6 +261,20 @@ class _Transformation:
                 state.search._replace(grad=space.change(true_gradient, conjugate=True)),
             )
         return change, QuasiNewtonState(optax.safe_increment(state.count), state.version, kept, search)
+
+
+def _on_this_batch(
+    evaluate: Callable[[Vector], Point], given: Point, state: QuasiNewtonState, eps: float
+) -> tuple[Point, Array]:
+    """The start of the search, and whether the one given belongs to another batch.
+
+    `value_and_grad_from_state` hands back what the last search left. On a new batch that value is too low to beat, and
+    searches fail. So after a failure it is tested, and then at every update for as long as it proves wrong.
+    """
+    doubted = (state.memory.stale | (state.memory.last_loss == -jnp.inf)) & (given.value == state.search.value)
+    own = only_when(doubted, lambda point: evaluate(point.x), given)
+    differs = doubted & ~(abs(own.value - given.value) <= eps**0.5 * abs(given.value))
+    return select(differs, own, given), differs
 
 
 def _batch_change(gradient: Vector, state: QuasiNewtonState, space: _Space) -> Vector:
