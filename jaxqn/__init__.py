@@ -46,9 +46,12 @@ from jaxqn.line_search.more_thuente import MoreThuente
 from jaxqn.line_search.unchecked import ExactQuadratic, FixedStep
 from jaxqn.line_search.weak_wolfe import WeakWolfe
 from jaxqn.minimization import minimize
+from jaxqn.optax.memory import Memory
+from jaxqn.optax.noise_gauge import NoiseGauge
+from jaxqn.optax.transformation import QuasiNewtonState, SearchState
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.constraints import Constraint
-from jaxqn.results import flax_states
+from jaxqn.results import exporting, flax_states
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.result import Result
@@ -58,6 +61,7 @@ from jaxqn.solver import Solver
 
 old_names.install()
 flax_states.install()
+exporting.install(ScalarResult, scipy.OptimizeResults, QuasiNewtonState, SearchState, Memory, NoiseGauge)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.vectors import PyTree
+from jaxqn.arrays.vectors import PyTree, gathered, mapped
 from jaxqn.checks import as_tuple
 from jaxqn.debugging import own_work
 from jaxqn.minimization import minimize
@@ -45,7 +45,7 @@ def minimize_batch(
         x0: The starts, along the first axis of every array.
         args: More arguments of `fun`, along their first axes too.
         in_axes: For x0 and then each of `args`: 0, or None if all problems share it.
-        devices: Where to run; by default on all of `jax.devices()`.
+        devices: Where to run; by default on those of the current mesh, or on all of `jax.devices()`.
         **options: Those of `minimize`, the same for every problem.
 
     Returns:
@@ -56,33 +56,40 @@ def minimize_batch(
     in_axes = (0,) * len(operands) if in_axes is None else tuple(in_axes)
     if len(in_axes) != len(operands) or any(axis not in (0, None) for axis in in_axes):
         raise ValueError(f"in_axes must hold 0 or None for x0 and for each of the {len(args)} args, not {in_axes}.")
-    mapped, mapped_skeleton = split([part if axis == 0 else None for part, axis in zip(operands, in_axes, strict=True)])
-    sizes = {np.shape(leaf)[:1] for leaf in mapped}
+    batch, batch_skeleton = split([part if axis == 0 else None for part, axis in zip(operands, in_axes, strict=True)])
+    sizes = {np.shape(leaf)[:1] for leaf in batch}
     if len(sizes) != 1 or sizes & {(), (0,)}:
-        shapes = [np.shape(leaf) for leaf in mapped]
+        shapes = [np.shape(leaf) for leaf in batch]
         raise ValueError(
             f"The batched arrays need one common, non-empty first axis, but have shapes {shapes}. See in_axes."
         )
     ((size,),) = sizes
 
     def solve_one(arrays: list[Array]) -> Result:
-        own = mapped_skeleton.fill(arrays)
+        own = batch_skeleton.fill(arrays)
         x0, *args = (mine if axis == 0 else ours for mine, ours, axis in zip(own, operands, in_axes, strict=True))
         return minimize(fun, x0, tuple(args), **options)
 
     def solve_share(share: list[Array]) -> _Solved:
-        return jax.vmap(lambda arrays: split(solve_one(arrays)))(share)
+        return mapped(lambda arrays: split(solve_one(arrays)), share)
 
+    mesh = jax.sharding.get_abstract_mesh()
+    if devices is not None and (not len(devices) or (not mesh.empty and len(devices) != mesh.size)):
+        raise ValueError("devices must name at least one, and under jax.set_mesh all of the mesh's. Leave it out.")
     devices = tuple(jax.devices() if devices is None else devices)
-    threads = min(_cores(), size // _LEAST_PER_THREAD) if devices[0].platform == "cpu" else 1
     watched = options.get("progress") or options.get("callback") is not None
-    if watched or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if watched or jax.config.jax_disable_jit or mesh.manual_axes:  # type: ignore[attr-defined]
         # One loop reports for the whole batch, so it runs on one device.
-        arrays, skeleton = solve_share(jax.device_put(mapped, devices[0]) if jax.device_count() > 1 else mapped)
-    elif jax.device_count() > 1:
-        arrays, skeleton = _on_devices(solve_share, devices, mapped)
+        is_placed = jax.device_count() == 1 or not mesh.empty
+        arrays, skeleton = solve_share(batch if is_placed else jax.device_put(batch, devices[0]))
+    elif not mesh.empty:
+        arrays, skeleton = _on_mesh(solve_share, mesh, batch)
+    elif len(devices) > 1 or (jax.device_count() > 1 and isinstance(size, int)):
+        arrays, skeleton = _on_mesh(solve_share, jax.sharding.Mesh(np.array(devices), ("problems",)), batch)
+    elif devices[0].platform == "cpu" and not is_traced((jnp.zeros(()), batch)):
+        arrays, skeleton = _on_threads(solve_share, min(_cores(), size // _LEAST_PER_THREAD), batch)
     else:
-        arrays, skeleton = _on_threads(solve_share, 1 if is_traced((jnp.zeros(()), mapped)) else threads, mapped)
+        arrays, skeleton = _on_threads(solve_share, 1, batch)
     return skeleton.fill(arrays)
 
 
@@ -92,29 +99,35 @@ def _cores() -> int:
 
 def _padded(leaf: Array, shares: int) -> Array:
     """Repeats the last problem until the shares are equal."""
-    extra = -len(leaf) % shares
-    if not extra:
+    extra = -leaf.shape[0] % shares
+    if extra == 0:
         return leaf
+    leaf = gathered(leaf)
     return jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (extra, *leaf.shape[1:]))])
 
 
-def _on_devices(solve: _Solve, devices: tuple[Any, ...], mapped: list[Array]) -> _Solved:
-    mesh, rows, size = jax.sharding.Mesh(np.array(devices), ("problems",)), jax.P("problems"), len(mapped[0])
-    mapped = jax.device_put([_padded(leaf, len(devices)) for leaf in mapped], jax.NamedSharding(mesh, rows))
+def _on_mesh(solve: _Solve, mesh: Any, batch: list[Array]) -> _Solved:
+    """The mesh is abstract if it is the current one."""
+
+    def placed(tree: PyTree, spec: jax.P) -> PyTree:
+        return jax.device_put(tree, jax.NamedSharding(mesh, spec) if isinstance(mesh, jax.sharding.Mesh) else spec)
+
+    rows, size = jax.P(mesh.axis_names), batch[0].shape[0]
+    batch = placed([_padded(leaf, mesh.size) for leaf in batch], rows)
     program, params = trace_solves(
-        jax.shard_map(solve, mesh=mesh, in_specs=(rows,), out_specs=rows, check_vma=False), mapped
+        jax.shard_map(solve, mesh=mesh, in_specs=(rows,), out_specs=rows, check_vma=False), batch
     )
-    solved = program.output.fill(program.compiled(mapped, jax.device_put(params, jax.NamedSharding(mesh, jax.P()))))
-    return solved if size % len(devices) == 0 else _joined([solved], size)
+    solved = program.output.fill(program.compiled(batch, placed(params, jax.P())))
+    return solved if size % mesh.size == 0 else _joined([solved], size)
 
 
-def _on_threads(solve: _Solve, threads: int, mapped: list[Array]) -> _Solved:
-    shares = _divided(mapped, threads) if threads > 1 else [mapped]
+def _on_threads(solve: _Solve, threads: int, batch: list[Array]) -> _Solved:
+    shares = _divided(batch, threads) if threads > 1 else [batch]
     program, params = trace_solves(solve, shares[0])
     if len(shares) == 1:
-        return program.output.fill(program.compiled(mapped, params))
+        return program.output.fill(program.compiled(batch, params))
     if is_traced(params):
-        return solve(mapped)
+        return solve(batch)
     # Compiled here, because other threads do not see this one's JAX configuration.
     compiled, x64 = program.compiled.lower(shares[0], params).compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
@@ -123,14 +136,14 @@ def _on_threads(solve: _Solve, threads: int, mapped: list[Array]) -> _Solved:
             return program.output.fill(jax.block_until_ready(compiled(share, params)))
 
     with ThreadPoolExecutor(threads) as pool:
-        return _joined(list(pool.map(work, shares)), len(mapped[0]))
+        return _joined(list(pool.map(work, shares)), len(batch[0]))
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _divided(mapped: list[Array], shares: int) -> list[list[Array]]:
-    return [list(share) for share in zip(*(jnp.split(_padded(leaf, shares), shares) for leaf in mapped), strict=True)]
+def _divided(batch: list[Array], shares: int) -> list[list[Array]]:
+    return [list(share) for share in zip(*(jnp.split(_padded(leaf, shares), shares) for leaf in batch), strict=True)]
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _joined(shares: list[_Solved], size: int) -> _Solved:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *shares)
+    return jax.tree.map(lambda *parts: jnp.concatenate(list(map(gathered, parts)))[:size], *shares)

@@ -17,6 +17,7 @@ from jaxqn.derivatives.implicit import Implicit
 from jaxqn.drivers.watched import Iterate
 from jaxqn.line_search.base import LineSearch
 from jaxqn.minimization import Reporting, solve
+from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.problem.residuals import LOSSES, Residuals
 from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
 from jaxqn.results.printing import is_concrete
@@ -74,7 +75,7 @@ def least_squares(
             "absolute" says that the residuals are already divided by those errors.
         method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, past 1,000
             variables, and past 10 million entries in the Jacobian. Any method of `minimize` runs on the cost,
-            and with `constraints` its choice does.
+            and with `constraints` its choice does. "lm" insists on Gauss–Newton steps.
         jac: None for autodiff, in the mode that suits the shape; "forward"; "differences"; a function that
             returns the Jacobian as `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
         weights: Multiply the squared residuals: a pytree like them, or a prefix of it. A residual of weight 0
@@ -97,14 +98,19 @@ def least_squares(
         raise TypeError(f"f_scale must be a real scalar, not {f_scale!r}.")
     if not is_traced(f_scale) and not 0 < float(f_scale) < np.inf:
         raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
-    if isinstance(method, str) and method.lower() in catalog.LEAST_SQUARES_NAMES:
+    constraints = listed(constraints)
+    demanded = method if isinstance(method, str) and method.lower() in catalog.LEAST_SQUARES_NAMES else None
+    if demanded:
         method = "auto"
+        for name, is_given in ("l1", l1 is not None), ("constraints", not are_absent(constraints)):
+            if is_given:
+                raise ValueError(f"method={demanded!r} takes Gauss–Newton steps, which do not go with {name}. Drop it.")
     solver = Solver(
         residuals, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
         x_scale=x_scale, noise=noise, l1=l1,
     )  # fmt: skip
-    fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, state))
+    fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, demanded, state))
     wanted = Reporting(trace, callback, progress, implicit, covariance)
     return solve(solver, x0, as_tuple(args), state, wanted, Demands(constraints, ctol), fit)
 
@@ -120,11 +126,20 @@ def _checked(weights: Any) -> Any:
     return weights
 
 
-def _choose(solver: Solver, state: State | None, objective: Residuals) -> Method | None:
+def _choose(solver: Solver, demanded: str | None, state: State | None, objective: Residuals) -> Method | None:
+    """`demanded` is the name by which the caller asked for Gauss–Newton steps."""
     if not catalog.is_auto(solver.method) or solver.l1 is not None:
         return None
-    if state is not None and not stores_like(state, GaussNewton()):
+    if state is not None and not stores_like(state, GaussNewton()) and not demanded:
         return None
-    size = objective.layout.size
-    fits = size <= _MOST_VARIABLES and size * objective.count <= _MOST_ENTRIES and objective.passes <= _MOST_PASSES
+    size, passes = objective.layout.size, objective.passes
+    entries = size * objective.count
+    fits = isinstance(size + passes, int) and size <= _MOST_VARIABLES and passes <= _MOST_PASSES
+    fits = fits and (not isinstance(entries, int) or entries <= _MOST_ENTRIES)  # an export may leave the rows open
+    if demanded and not fits:
+        raise ValueError(
+            f"method={demanded!r} takes at most {_MOST_VARIABLES:,} variables, {_MOST_ENTRIES:,} entries in the "
+            f"Jacobian and {_MOST_PASSES:,} passes to build it, but this fit has {size}, {entries} and {passes}. "
+            "Drop method=, and L-BFGS takes over."
+        )
     return GaussNewton() if fits else catalog.get_method("lbfgs")

@@ -20,6 +20,7 @@ from jaxqn.drivers.plan import Answer, Inputs, Plan
 from jaxqn.iteration.status import Status
 from jaxqn.iteration.trace import Trace
 from jaxqn.line_search.base import LineSearch
+from jaxqn.problem.constraints import listed
 from jaxqn.problem.residuals import Residuals
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.statistics import with_statistics
@@ -114,7 +115,7 @@ def minimize(
     )  # fmt: skip
     check_choice("covariance", covariance, False, True)
     wanted = Reporting(trace, callback, progress, implicit, covariance)
-    return solve(solver, x0, as_tuple(args), state, wanted, Demands(constraints, ctol))
+    return solve(solver, x0, as_tuple(args), state, wanted, Demands(listed(constraints), ctol))
 
 
 class Reporting(NamedTuple):
@@ -173,6 +174,7 @@ def solve(
         residuals=objective.residuals_in(answer.aux) if isinstance(objective, Residuals) else None,
         covariance=covariance,
         nhev=answer.nhev,
+        _undetermined=layout.build_variables(answer.undetermined),
     )
     if rows is None or answer.met is None:
         return result

@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, select
+from jaxqn.curvature import catalog
+from jaxqn.curvature.constrained import SQP
 from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.minimization import minimize
+from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.problem.layout import describe
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.scipy.options import translate_all
@@ -22,6 +25,12 @@ except ImportError as error:
     raise ImportError("jaxqn.numpyro needs NumPyro: pip install numpyro") from error
 
 __all__ = ["Minimize"]
+
+_REFUSED = {
+    **dict.fromkeys(("args", "has_aux"), "SVI supplies the loss and its arguments."),
+    "covariance": "It keeps no result but the parameters. Use AutoLaplaceApproximation.",
+    "trace": "It keeps no result but the parameters. Use callback=.",
+}
 
 
 class _Fit(NamedTuple):
@@ -47,8 +56,20 @@ class Minimize(optim.Minimize):
         **keywords: Any,
     ) -> None:
         super().__init__()
-        translate_all(method, 1, tol, options)
-        self._scipy_options, self._keywords = (method, tol, options), keywords
+        for name in sorted(keywords.keys() & _REFUSED.keys()):
+            raise TypeError(f"Minimize has no option {name}=. {_REFUSED[name]}")
+        self._scipy_options = method, tol, options or {}
+        self._keywords = keywords | {"constraints": listed(keywords.get("constraints"))}
+        self._translated(1)
+
+    def _translated(self, size: int) -> tuple[Any, dict[str, Any]]:
+        name, tol, options = self._scipy_options
+        boxed = any(self._keywords.get(name) is not None for name in ("bounds", "l1"))
+        if are_absent(self._keywords["constraints"]) or not catalog.is_auto(name):
+            return translate_all(name, size, tol, options, boxed)
+        if options.get("maxcor") is not None:
+            return translate_all("auglag", size, tol, options)
+        return name, translate_all(SQP(max_size=max(size, 1)), size, tol, options)[1]  # `minimize` knows the rows
 
     def init(self, params: PyTree) -> tuple[Array, _Fit]:
         if not _is_empty(params):
@@ -77,9 +98,7 @@ class Minimize(optim.Minimize):
             value = loss(params)
             status = first_that_holds((jnp.isfinite(value), Status.CONVERGED), (True, Status.NON_FINITE))
             return (value, None), (count + 1, _Fit(params, status))
-        method, tol, options = self._scipy_options
-        boxed = any(self._keywords.get(name) is not None for name in ("bounds", "l1"))
-        method, limits = translate_all(method, describe(params)[0].size, tol, options, boxed)
+        method, limits = self._translated(describe(params)[0].size)
         jac = "forward" if forward_mode_differentiation else None
         result = minimize(loss, params, method=method, **{"jac": jac, **limits, **self._keywords})
         if is_traced(result.status):

@@ -16,11 +16,12 @@ from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_part
 from jaxqn.constrained import choice
 from jaxqn.curvature import catalog
+from jaxqn.curvature.constrained import TallSQP
 from jaxqn.curvature.dense.method import with_factor
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work
 from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers.constrained import AugmentedPlan, SQPPlan
+from jaxqn.drivers.constrained import AugmentedPlan, SQPPlan, TallPlan
 from jaxqn.drivers.plan import Constrained, Inputs, Plan
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.descent import Descent
@@ -210,6 +211,8 @@ def _read(
             return _Traced(*trace_objective(call, solver.fun, variables, own, differentiated=moves, memo=memo))
         constraints, params, limits = trace_constraints(demands.constraints, call, variables, extras, moves)
         traced = trace_objective(call, solver.fun, variables, own, differentiated=moves or is_traced((params, limits)))
+        if isinstance(constraints.rows.size, int) and not constraints.rows.size:
+            return _Traced(*traced)
         return _Traced(*traced, constraints, Constrained(params, limits, demands.ctol))
 
     return _Problem(trace, trace(variables), variables, bounds, l1)
@@ -228,11 +231,13 @@ def _plan(solver: Solver, problem: _Problem, method: Method, layout: Layout, ini
         traced = trace(variables)
     objective, eps = dataclasses.replace(traced.objective, layout=layout), traced.objective.eps
     inputs = Inputs(variables, traced.params, limits, bounds, initial, None, l1, traced.constrained)
-    descent = functools.partial(Descent, without_arrays(method), solver.line_search or method.line_search)
+    by_differences = objective.gradient == "differences" and not isinstance(objective, Residuals)
+    search = solver.line_search or method.line_search
+    descent = functools.partial(Descent, without_arrays(method), search, by_differences=by_differences)
     if traced.constraints is None:
         return Plan(objective, descent(eps), Implicit()), inputs
     constraints = dataclasses.replace(traced.constraints, layout=layout)
-    kind = SQPPlan if method.is_dense else AugmentedPlan
+    kind = TallPlan if isinstance(method, TallSQP) else SQPPlan if method.is_dense else AugmentedPlan
     return kind(objective, descent(max(eps, constraints.eps)), Implicit(), constraints), inputs
 
 

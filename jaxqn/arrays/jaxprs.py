@@ -1,10 +1,12 @@
 """Reads and rewrites traced programs."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Var, jaxprs_in_params
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 
 
 class Flat(NamedTuple):
@@ -71,6 +73,11 @@ def primitives(jaxpr: Any, hidden: bool = False) -> set[str]:
     return names.union(*(primitives(inner, hidden) for eqn in opened for inner in jaxprs_in_params(eqn.params)))
 
 
+def has_reverse_rule(names: Iterable[str]) -> bool:
+    """Whether one of these operations has a rule for reverse mode, and so no forward mode."""
+    return any(name.startswith("custom_vjp") for name in names)
+
+
 def live(jaxpr: Any) -> Any:
     """Without the equations that no output depends on, such as those that only feed a callback."""
     needed, kept = set(map(id, jaxpr.outvars)), []
@@ -79,3 +86,58 @@ def live(jaxpr: Any) -> Any:
             needed.update(map(id, eqn.invars))
             kept.append(eqn)
     return jaxpr.replace(eqns=kept[::-1])
+
+
+def evaluate(whole: Any, eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    """Runs one operation of the jaxpr `whole`."""
+    inputs = [Var(atom.aval) for atom in eqn.invars]
+    alone = whole.replace(
+        constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)],
+        debug_info=whole.debug_info.with_unknown_names(),
+    )  # fmt: skip
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+def detached(jaxpr: Any) -> Any:
+    """The same program with its own copy of each array that it holds, at any depth. What holds none is not rebuilt."""
+    rebuilt: dict[int, Any] = {}
+
+    def each(items: Any) -> Any:
+        new = list(map(own, items))
+        if all(a is b for a, b in zip(new, items, strict=True)):
+            return items
+        return type(items)(*new) if hasattr(items, "_fields") else type(items)(new)
+
+    def of_eqn(eqn: Any) -> Any:
+        invars, params = each(eqn.invars), each(values := list(eqn.params.values()))
+        if invars is eqn.invars and params is values:
+            return eqn
+        return eqn.replace(invars=invars, params=dict(zip(eqn.params, params, strict=True)))
+
+    def of_jaxpr(old: Any) -> Any:
+        inner, consts = getattr(old, "jaxpr", old), getattr(old, "consts", ())
+        eqns, outvars = list(map(of_eqn, inner.eqns)), each(inner.outvars)
+        if not consts and outvars is inner.outvars and all(a is b for a, b in zip(eqns, inner.eqns, strict=True)):
+            return old
+        new = inner.replace(eqns=eqns, outvars=outvars, debug_info=inner.debug_info)
+        return old.replace(jaxpr=new, consts=list(map(_copied, consts))) if isinstance(old, ClosedJaxpr) else new
+
+    def own(part: Any) -> Any:
+        if isinstance(part, Jaxpr | ClosedJaxpr):
+            if id(part) not in rebuilt:
+                rebuilt[id(part)] = of_jaxpr(part)
+            return rebuilt[id(part)]
+        if isinstance(part, Literal):
+            return part if isinstance(part.val, int | float | complex) else Literal(_copied(part.val), part.aval)
+        return each(part) if isinstance(part, tuple | list) else part
+
+    return own(jaxpr)
+
+
+def _copied(array: Any) -> Any:
+    """On the host, if NumPy can hold its type."""
+    aval = jax.typeof(array)
+    if aval.weak_type or not aval.sharding.mesh.empty or not isinstance(aval.dtype, np.dtype):
+        with jax.ensure_compile_time_eval():
+            return copy.deepcopy(array)
+    return np.array(array)

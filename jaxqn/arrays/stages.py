@@ -46,12 +46,7 @@ def _run(whole: Any, eqn: Any, operands: list[Any]) -> list[Any]:
         # A branch among scalars takes a kernel for each operand, and saves less than one.
         results = (jaxpr_as_fun(branch)(*operands[1:]) for branch in eqn.params["branches"])
         return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
-    inputs = [Var(atom.aval) for atom in eqn.invars]
-    alone = whole.replace(
-        constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)],
-        debug_info=whole.debug_info.with_unknown_names(),
-    )  # fmt: skip
-    return jax.core.eval_jaxpr(alone, [], *operands)
+    return jaxprs.evaluate(whole, eqn, operands)
 
 
 def _stages(eqns: list[Any]) -> list[tuple[list[Any], dict[Any, list[Any]]]]:

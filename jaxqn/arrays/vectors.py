@@ -228,6 +228,10 @@ def gathered(a: Array) -> Array:
     return jax.sharding.reshard(a, jax.NamedSharding(jax.typeof(a).sharding.mesh, jax.P())) if is_sharded(a) else a
 
 
+def sharded_like(v: Vector, like: Vector) -> Vector:
+    return jax.tree.map(lambda a, b: jax.sharding.reshard(a, jax.typeof(b).sharding) if is_sharded(b) else a, v, like)
+
+
 def _contract(a: Array, b: Array) -> Array:
     """Sums over all axes of `a` but the first, paired with the last axes of `b`."""
     axes = tuple(range(1, a.ndim)), tuple(range(b.ndim - a.ndim + 1, b.ndim))
@@ -273,11 +277,19 @@ def over_units(linear: Callable[[Array], Array], like: Array) -> Array:
     def units(indices: Array) -> Array:
         return jnp.zeros_like(like)[None] + (indices[:, None] == jnp.arange(like.size)[None, :]).astype(like.dtype)
 
-    return _in_chunks(lambda indices: jax.vmap(linear)(units(indices)), jnp.arange(like.size))
+    return _in_chunks(lambda indices: mapped(linear, units(indices)), jnp.arange(like.size))
 
 
 def over_rows(linear: Callable[[Array], Array], rows: Array) -> Array:
-    return _in_chunks(jax.vmap(linear), rows)
+    return _in_chunks(functools.partial(mapped, linear), rows)
+
+
+def mapped(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """`vmap`, or a loop for what has no rule for it: an exported function, or a callback in a custom rule."""
+    try:
+        return jax.jit(jax.vmap(function), inline=True)(items)  # a trace that fails then leaves nothing behind
+    except NotImplementedError:
+        return lax.map(function, items)
 
 
 def _in_chunks(batched: Callable[[Array], Array], items: Array) -> Array:

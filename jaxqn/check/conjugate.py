@@ -13,6 +13,7 @@ from jaxqn.arrays.vectors import diagonal_of, matmul
 
 ROUNDS = 3
 RESOLUTION = 300  # an eigenvalue counts from so many ε of the greatest
+_MOST_DRIFT = 0.25
 
 
 class Factor(NamedTuple):
@@ -37,6 +38,16 @@ class Factor(NamedTuple):
     @property
     def lengths(self) -> Array:
         return jnp.sqrt(jnp.sum((self.rows / self.units[None, :]) ** 2, 1))
+
+
+def is_slight(drift: Array) -> Array:
+    """Whether ZᵀHZ, measured anew, is still about what it was."""
+    return jnp.sum(drift**2) < _MOST_DRIFT**2
+
+
+def may_be_noise(factor: Factor, condition: float) -> Array:
+    """Whether some combination of variables has no positive curvature, or so many times less than they have alone."""
+    return (factor.lengths**2 > jnp.where(factor.signs > 0, condition, 2)).any() | (factor.signs < 0).any()
 
 
 def usable_scale(variances: Array, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The lines along which f may fall, from the whole Hessian."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, combine, dot, project, row, set_row
-from jaxqn.check import conjugate
+from jaxqn.arrays.vectors import Vector, blockwise, combine, dot, matmul, project, row, select, set_row, where
+from jaxqn.check import conjugate, undetermined
 from jaxqn.check.active_set import Quadratic, Step, grain, to_least_point, with_releases
 from jaxqn.check.conjugate import Factor
 from jaxqn.check.products import Product, Tally, multiply
@@ -16,6 +17,7 @@ from jaxqn.check.search import Newton, Survey, side_lines
 from jaxqn.check.site import Oracle, Site, signs
 
 _MOST_COLUMNS = 5  # that are searched, each to both sides
+_PLAIN = 100  # a condition number that one round of coarse slopes measures
 
 
 class _Round(NamedTuple):
@@ -23,6 +25,8 @@ class _Round(NamedTuple):
     products: Array
     left: Array  # the rows still to be multiplied
     tally: Tally
+    beside: Array  # a step from x to where the softest row is multiplied once more; 0 in any other round
+    unsteady: Array  # a curvature that was measured again came out otherwise
 
 
 def survey(oracle: Oracle, site: Site, variances: Vector) -> Survey:
@@ -30,18 +34,19 @@ def survey(oracle: Oracle, site: Site, variances: Vector) -> Survey:
 
     def one_product(now: _Round) -> _Round:
         tests = (now.tally.nhev == 0) & now.tally.exact & oracle.by_hand
-        v, scale, length = oracle.pure(_next_vector)(site, now, tests)
-        return oracle.pure(_store)(site, now, tests, multiply(oracle, site, v, scale, length, now.tally))
+        there, v, scale, length = oracle.pure(_next_vector)(site, now, tests)
+        return oracle.pure(_store)(site, now, tests, multiply(oracle, there, v, scale, length, now.tally))
 
     def one_round(now: _Round) -> _Round:
         now = oracle.repeat(lambda now: now.left.any() & ~now.tally.cut_short, one_product, now)
-        return oracle.pure(_refined)(site, now)
+        return oracle.pure(_confirmed if site.has_coarse_slopes else _refined)(site, now)
 
     def goes_on(now: _Round) -> Array:
-        return site.due & now.factor.unfinished & ~now.tally.cut_short
+        return site.due & (now.factor.unfinished | now.beside.any()) & ~now.tally.cut_short
 
-    end = oracle.repeat(goes_on, one_round, _Round(start, start.rows, start.pending, Tally.start(oracle)))
-    return oracle.pure(_lines, oracle.product)(site, end.factor, end.tally)
+    first = _Round(start, start.rows, start.pending, Tally.start(oracle), jnp.zeros_like(start.units), jnp.array(False))
+    end = oracle.repeat(goes_on, one_round, first)
+    return oracle.pure(_lines, oracle.product)(site, end.factor, end.tally, end.unsteady)
 
 
 def _start(site: Site, variances: Vector) -> Factor:
@@ -49,30 +54,61 @@ def _start(site: Site, variances: Vector) -> Factor:
     return Factor.start(scale, site.flat_free)
 
 
-def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Vector, Vector, Array]:
+def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Site, Vector, Vector, Array]:
     """The next row. A product that `tests` the rules of autodiff moves all variables instead."""
     units = now.factor.units
     v = jnp.where(tests, units * signs(units, 0), row(now.factor.rows, jnp.argmax(now.left)))
     # A row that is left for a later round is softer than differences could resolve.
     length = jnp.where(now.factor.rounds > 0, 0.03, jnp.ones_like(site.slack))
-    return site.on_free(site.unflat(v)), site.unflat(units), length
+    x = where(now.beside.any(), site.region.move(site.point.x, site.on_free(site.unflat(now.beside))), site.point.x)
+    there = dataclasses.replace(site, point=site.point._replace(x=x))
+    return there, site.on_free(site.unflat(v)), site.unflat(units), length
 
 
 def _store(site: Site, now: _Round, tests: Array, product: Product) -> _Round:
     index, rows = jnp.argmax(now.left), now.factor.rows
     rows = set_row(rows, index, jnp.where(site.flat_free, site.flat(product.of), row(rows, index)), ~tests)
     products = set_row(now.products, index, site.flat(product.value), ~tests)
-    return _Round(
-        now.factor._replace(rows=rows), products, set_row(now.left, index, jnp.array(False), ~tests), product.tally
-    )
+    left = set_row(now.left, index, jnp.array(False), ~tests)
+    return now._replace(factor=now.factor._replace(rows=rows), products=products, left=left, tally=product.tally)
+
+
+def _confirmed(site: Site, now: _Round) -> _Round:
+    """Coarse slopes give a soft direction a curvature that is mere noise. So a factor counts once it is repeated."""
+    old, free = now.factor, site.flat_free
+    drift = matmul(now.products, old.rows.T) - jnp.eye(len(free), dtype=old.rows.dtype)
+    repeated = (old.rounds > 0) & conjugate.is_slight(jnp.where(old.pending[:, None] & old.pending[None], drift, 0))
+    new = conjugate.refined(old, now.products, site.eps, conjugate.RESOLUTION * site.eps)
+    unsteady = conjugate.may_be_noise(new, _PLAIN) & ~(repeated & (new.signs > 0).all())
+    moves_free = jnp.sum(jnp.where(free[None], new.rows / new.units[None], 0) ** 2, 1) > 0.5 * new.lengths**2
+    new = new._replace(pending=new.pending | (unsteady & moves_free))
+    return now._replace(factor=new, left=new.pending, unsteady=unsteady)
 
 
 def _refined(site: Site, now: _Round) -> _Round:
+    """Along a curved valley of minima, the curvature only tells how far beside it x lies. So it changes nearby."""
+    was_beside = now.beside.any()
     factor = conjugate.refined(now.factor, now.products, site.eps, conjugate.RESOLUTION * site.eps)
-    return now._replace(factor=factor, left=factor.pending)
+    factor = select(was_beside, now.factor, factor)
+    faint, rows = _faint(site, factor), factor.rows
+    softest = jnp.arange(len(rows)) == jnp.argmax(jnp.where(faint, factor.lengths, 0))
+    unsteady = was_beside & (abs(jnp.sum(jnp.where(softest[:, None], rows * now.products, 0)) - 1) > 0.25)
+
+    goes_beside = faint.any() & ~factor.unfinished & ~was_beside & now.tally.exact
+    x, slopes = site.flat(site.point.x), jnp.where(factor.signs > 0, project(rows, site.flat(site.grad)), 0)
+    beside = jnp.where(goes_beside, 8 * site.eps * signs(x, 0) * x - 0.5 * combine(slopes, rows), 0)
+    return _Round(factor, now.products, jnp.where(goes_beside, softest, factor.pending), now.tally, beside, unsteady)
 
 
-def _lines(product: Callable[[Vector, Vector], Vector] | None, site: Site, factor: Factor, tally: Tally) -> Survey:
+def _faint(site: Site, factor: Factor) -> Array:
+    is_collinear = (factor.signs > 0) & (factor.lengths**2 > undetermined.COLLINEAR)
+    extent = jnp.max(abs(factor.rows * site.flat(site.point.x)[None] / factor.units[None] ** 2), 1) / factor.lengths**2
+    return is_collinear & site.is_faint(extent**2)
+
+
+def _lines(
+    product: Callable[[Vector, Vector], Vector] | None, site: Site, factor: Factor, tally: Tally, unsteady: Array
+) -> Survey:
     point, free, null = site.point, site.flat_free, factor.signs == 0
     x, grad = site.flat(point.x), site.flat(site.grad)
     shortened = factor.rows / jnp.where(null, jnp.maximum(factor.lengths, 1), 1)[:, None]
@@ -91,11 +127,17 @@ def _lines(product: Callable[[Vector, Vector], Vector] | None, site: Site, facto
     lines = lines._replace(promise=jnp.where((last & (factor.signs > 0))[:, None], 0, lines.promise))
     chosen = _greatest(lines.promise[:, 0], min(len(rows), _MOST_COLUMNS))
     lines = jax.tree.map(lambda leaf: leaf[chosen], lines)
+    in_units = rows / factor.units[None]
+    singular = undetermined.moved_by(in_units, factor.signs <= 0)
+    in_valley = undetermined.moved_by(in_units, unsteady & _faint(site, factor))
+    singular |= in_valley & ~undetermined.heads_for_zero(x, site.flat(newton.step))
     return Survey(
         newton=newton._replace(fall=jnp.where(last, jnp.minimum(newton.fall, site.level), newton.fall)),
         directions=jax.vmap(site.unflat)(rows[chosen]),
         lines=lines,
         indefinite=factor.indefinite,
+        is_too_soft=unsteady,
+        singular=blockwise(lambda mark: mark > 0, site.unflat(singular.astype(x.dtype))),
         variances=site.unflat(factor.units**2),
         factor=shortened,
         tally=tally,

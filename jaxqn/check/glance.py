@@ -4,13 +4,14 @@ That takes n products, a Cholesky factor and no search, so it compiles soon and 
 a minimum. Whatever it doubts goes to the whole check.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import Vector, combine, diagonal_of, dot, project, where
-from jaxqn.check import conjugate, products
+from jaxqn.check import conjugate, products, undetermined
 from jaxqn.check.site import Oracle, Site, signs
 from jaxqn.curvature.factors import inverse_cholesky
 from jaxqn.problem.objective import Point
@@ -20,6 +21,7 @@ class Glance(NamedTuple):
     minimum: Array
     polished: Array  # by Newton's step, which doubles the digits of x
     point: Point  # at its end
+    undetermined: Vector
     nfev: Array
     nhev: Array
 
@@ -41,12 +43,15 @@ def glance(oracle: Oracle, site: Site, variances: Vector) -> Glance:
     # The sum of its squares bounds one over the least eigenvalue, and n bounds the greatest.
     error = jnp.maximum(conjugate.RESOLUTION * site.eps, 3 * jnp.max(abs(hessian - hessian.T)))
     definite = len(free) * error * jnp.sum(factor**2) < 1
+    inflation = jnp.sum(factor**2, 0)
+    collinear = inflation > undetermined.COLLINEAR
+    extent = jnp.max(jnp.where(collinear, abs(site.flat(site.point.x)) / units, 0))
+    definite &= ~(collinear.any() & site.is_faint(extent**2 / inflation.max()))
 
     c = project(factor, units * site.flat(site.grad))
     shares, fall = jnp.where(free, -combine(c, factor), 0), 0.5 * dot(c, c)
     step = site.unflat(units * shares)
-    spent = ((fall <= site.level) | site.is_last(step, fall)) & ~site.is_long(step, fall)
-    spent &= ~site.is_large(fall, site.level)
+    spent = ((fall <= site.level) | site.is_last(step, fall)) & ~site.is_large(fall, site.level)
     plain = site.due & definite & spent & (site.foreseen <= site.level + site.last_fall) & (site.budget >= 2)
     if site.free is not None:
         plain &= _keeps_active_set(site, units * shares, combine(shares, rows))
@@ -54,8 +59,15 @@ def glance(oracle: Oracle, site: Site, variances: Vector) -> Glance:
     end = _tried(oracle, site, plain, step, fall > 0, units, rows)
     change = end.point.value - site.point.value
     rise = dot(site.region.usable(end.point) - site.region.usable(site.point), step)
-    minimum = plain & end.trusted & ~site.keeps_slope(fall, rise)
-    return Glance(minimum, minimum & (fall > 0) & _improves(site, step, fall, change, rise), end.point, end.nfev, nhev)
+    # The whole check would follow the slopes, unless they have nothing left to offer at the end of the step.
+    there = dataclasses.replace(site, point=end.point)
+    left = project(factor, units * site.flat(site.on_free(there.grad)))
+    # A step that makes much of the solve's whole fall may have landed on a shelf.
+    is_polish = (0.5 * dot(left, left) <= there.level_of_slopes) & (fall <= 0.1 * site.decrease)
+    minimum = plain & end.trusted & (is_polish | ~site.slopes_decide(step, fall))
+    polished = minimum & (fall > 0) & _improves(site, step, fall, change, rise)
+    level = undetermined.runs_off(site, step, site.unflat(units**2), end.point)
+    return Glance(minimum, polished, end.point, level, end.nfev, nhev)
 
 
 def _products(oracle: Oracle, site: Site, units: Array) -> tuple[Array, Array]:

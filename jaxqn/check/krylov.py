@@ -36,8 +36,8 @@ class _Iterate(NamedTuple):
 def survey(oracle: Oracle, site: Site, variances: Vector, precondition: Callable[[Vector], Vector]) -> Survey:
     """The rounds of probes and the steps share one loop, so that the product is compiled once."""
 
-    def one_round(carry: tuple[Vector, _Iterate]) -> tuple[Vector, _Iterate]:
-        scale, first = carry
+    def one_round(carry: tuple[Vector, Vector, _Iterate]) -> tuple[Vector, Vector, _Iterate]:
+        scale, flat, first = carry
 
         def one_product(now: _Iterate) -> _Iterate:
             now, length = oracle.pure(_directed)(site, scale, now, precondition(now.residual))
@@ -46,18 +46,23 @@ def survey(oracle: Oracle, site: Site, variances: Vector, precondition: Callable
         def in_round(now: _Iterate) -> Array:
             return oracle.pure(_goes_on)(site, now) & ((first.number >= 0) | (now.number < first.number + units.PROBES))
 
-        return oracle.pure(_rescaled)(site, scale, oracle.repeat(in_round, one_product, first))
+        return oracle.pure(_rescaled)(site, scale, flat, oracle.repeat(in_round, one_product, first))
 
     start = oracle.pure(_start)(site, variances, Tally.start(oracle))
-    end = oracle.repeat(lambda carry: oracle.pure(_goes_on)(site, carry[1]), one_round, start)
+    end = oracle.repeat(lambda carry: oracle.pure(_goes_on)(site, carry[2]), one_round, start)
     return oracle.pure(_lines)(site, *end)
 
 
-def _start(site: Site, variances: Vector, tally: Tally) -> tuple[Vector, _Iterate]:
+def _start(site: Site, variances: Vector, tally: Tally) -> tuple[Vector, Vector, _Iterate]:
     scale, zeros = blockwise(conjugate.usable_scale, variances, site.point.x), vectors.full_like(site.point.x, 0)
     zero = jnp.zeros_like(site.slack)
-    return scale, _Iterate(
-        jnp.int32(-units.PROBES * units.ROUNDS), site.direction, zeros, zeros, zero, zero, zero, zero + 1, tally
+    flat = blockwise(lambda zero: zero > 0, zeros)
+    return (
+        scale,
+        flat,
+        _Iterate(
+            jnp.int32(-units.PROBES * units.ROUNDS), site.direction, zeros, zeros, zero, zero, zero, zero + 1, tally
+        ),
     )
 
 
@@ -90,17 +95,21 @@ def _stepped(scale: Vector, now: _Iterate, product: Product) -> _Iterate:
     )
 
 
-def _rescaled(site: Site, scale: Vector, now: _Iterate) -> tuple[Vector, _Iterate]:
+def _rescaled(site: Site, scale: Vector, flat: Vector, now: _Iterate) -> tuple[Vector, Vector, _Iterate]:
     """Closes a round of probes. After the last, the residual is that of a step of zero."""
+    free = True if site.free is None else site.free
+    flat = blockwise(
+        lambda flat, free, square: flat | (free & (square == 0) & (now.number == 0)), flat, free, now.residual
+    )
     scale = units.rescaled(scale, now.residual, now.number <= 0)
     # At a saddle that symmetry led to, g has no part along the way down. A little noise gives it one.
     size = vectors.norm(scale * site.grad)
     size = 0.01 * jnp.where(size > 0, size, jnp.sqrt(site.level) + site.eps**2) / vectors.size(scale) ** 0.5
     residual = site.on_free(size * signs(scale, now.number) / scale - site.grad)
-    return scale, now._replace(residual=where(now.number == 0, residual, 0))
+    return scale, flat, now._replace(residual=where(now.number == 0, residual, 0))
 
 
-def _lines(site: Site, scale: Vector, end: _Iterate) -> Survey:
+def _lines(site: Site, scale: Vector, flat: Vector, end: _Iterate) -> Survey:
     concave, point = end.bend < 0, site.point
     direction = where(end.bend <= 0, end.direction / jnp.where(concave, jnp.sqrt(-end.bend), 1), 0)
     sizes = blockwise(lambda x, d: jnp.maximum(abs(x), jnp.sqrt(abs(point.value)) * d), point.x, scale)
@@ -113,6 +122,8 @@ def _lines(site: Site, scale: Vector, end: _Iterate) -> Survey:
         directions=jax.tree.map(lambda block: block[None], direction),
         lines=side_lines(site, slope[None], sign[None], reach[None], indefinite),
         indefinite=indefinite,
+        is_too_soft=jnp.array(False),
+        singular=flat,
         variances=scale * scale,
         factor=None,
         tally=end.tally,

@@ -25,6 +25,7 @@ class Lines(NamedTuple):
     length: Array  # of the first trial; its sign leads downhill
     promise: Array  # the most that f may fall, downhill and the other way
     convex: Array  # then that length is the slope too
+    concave: Array
     explores: Array  # a quadratic says nothing here, as on a plateau, so only f can end the search
     unexplained: Array  # the fall that the slope promises along a null direction
 
@@ -48,6 +49,8 @@ class Survey(NamedTuple):
     directions: Rows
     lines: Lines
     indefinite: Array
+    is_too_soft: Array  # along some combination of variables, for coarse slopes to show a fall
+    singular: Vector  # the variables that move along a direction with no curvature
     variances: Vector  # these two are for the model to go on with
     factor: Array | None
     tally: Tally
@@ -66,6 +69,7 @@ def side_lines(site: Site, slopes: Array, curvatures: Array, reach: Array, indef
         length=jnp.where(slopes > 0, -length, length),
         promise=jnp.where(exists[:, None] & ~jnp.isnan(promise), promise, 0),
         convex=curvatures > 0,
+        concave=exists & concave,
         explores=explores,
         unexplained=jnp.where(exists & null, linear, 0),
     )
@@ -90,8 +94,9 @@ class Outcome(NamedTuple):
     step: Array  # that led there; 0 unless it is lower, or a good end of Newton's step
     lower: Array
     noise: Array
-    by_slopes: Array  # Newton's step is long, so its slopes decide where f shows nothing
+    by_slopes: Array  # along Newton's step they decide where f shows nothing
     blocked: Array  # f or its gradient is not finite right beside x
+    open_ended: Array  # f was not seen to rise along some line that explores
     tally: Tally
     left: Array  # the lines
     bracket: _Bracket
@@ -116,7 +121,7 @@ def _promises(survey: Survey) -> Array:
 
 def _start(site: Site, survey: Survey) -> Outcome:
     step, fall, _, is_exact, pivots = survey.newton
-    by_slopes = site.is_long(step, fall) & is_exact  # only exact steps come to an end soon
+    by_slopes = site.slopes_decide(step, fall) & is_exact  # only exact steps come to an end soon
     doubtful = by_slopes | pivots | (jnp.maximum(fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))
@@ -127,7 +132,7 @@ def _start(site: Site, survey: Survey) -> Outcome:
     tally = survey.tally._replace(cut_short=survey.tally.cut_short | (doubtful & ~spare))
     # XLA would copy x and g before the survey, and hold the copies throughout it.
     blank = site.point._replace(x=step, grad=step)
-    return Outcome(blank, zero, no, zero, by_slopes, no, tally, left & spare, _Bracket.start(zero))
+    return Outcome(blank, zero, no, zero, by_slopes, no, no, tally, left & spare, _Bracket.start(zero))
 
 
 def _line(site: Site, survey: Survey, now: Outcome) -> tuple[Array, Vector, Array]:
@@ -172,8 +177,6 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     # A fall that nothing predicted, before any noise was measured, is noise.
     expected = ((number > _NEWTON) & ~returns) | ((number == _NEWTON) & (survey.newton.fall > least))
     lower = expected & (change < -jnp.maximum(site.level, site.level_at(trial)) - 2 * noise)
-    on_shelf = survey.newton.is_exact & site.keeps_slope(survey.newton.fall, slope - start)
-    lower |= newton & on_shelf & (change <= level)
     lower |= expected & (least < level) & (change <= level) & (0.5 * bracket.step * (start + slope) < -least)
     # Along a curved valley, each such step gains about the level, and many of them gain much.
     lower |= newton & site.is_large(survey.newton.fall, level) & (change < 0)
@@ -196,6 +199,7 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
         noise=noise,
         by_slopes=by_slopes,
         blocked=now.blocked | (done & expected & ~explores & ~finite & (bracket.short == 0)),
+        open_ended=now.open_ended | (done & explores & (bracket.long == jnp.inf)),
         tally=tally._replace(cut_short=left.any() & ~lower & (tally.nfev >= site.budget)),
         left=left,
         bracket=select(done | ~row(left, number), _Bracket.start(jnp.zeros_like(level)), bracket),

@@ -48,7 +48,13 @@ class Site:
     due: Array  # false for a member of a batch that needs no check
     layout: Layout = field(metadata={"static": True})
     eps: float = field(metadata={"static": True})
+    by_differences: bool = field(default=False, metadata={"static": True})  # of f itself, and not of residuals
     face: Face = WHOLE  # the variables that a dense survey covers
+
+    @property
+    def has_coarse_slopes(self) -> bool:
+        """Differences in float32 err in each variable apart, by more than the slope along a narrow valley."""
+        return self.by_differences and self.eps > 1e-10
 
     @property
     def grad(self) -> Vector:
@@ -56,6 +62,10 @@ class Site:
 
     def on_free(self, v: Vector) -> Vector:
         return v if self.free is None else where(self.free, v, 0)
+
+    def is_faint(self, bend: Array) -> Array:
+        """Whether a curvature, times the square of the size of x, may come from lying beside a ring of minima."""
+        return bend <= 100 * (total(abs(self.grad * self.point.x)) + self.level)
 
     def level_at(self, point: Point) -> Array:
         """The least change in f that means anything, before any noise is measured."""
@@ -79,18 +89,14 @@ class Site:
         """Whether an exact Newton step is so short, and gains so little, that no check need follow it."""
         return (self.reach(step) <= 10 * self.eps**0.5) & (fall <= self.last_fall)
 
-    def is_long(self, step: Vector, fall: Array) -> Array:
-        """Whether one leaves too much: about the square of its length, which must be well below √ε."""
-        return (self.reach(step) > self.eps ** (1 / 3)) & (fall > self.level_of_slopes)
+    def slopes_decide(self, step: Vector, fall: Array) -> Array:
+        """Whether an exact Newton step is to be followed by its slopes, even where the rounding of f hides its fall."""
+        return (fall > self.level_of_slopes) & ~self.is_last(step, fall)
 
     def is_large(self, fall: Array, level: Array) -> Array:
         """Whether a promised fall is too much of f to give up for rounding, unless f is little more than that."""
         size = abs(self.point.value)
         return (fall > OUT_OF_REACH * size + self.slack + self.last_fall) & (size > 8 * level)
-
-    def keeps_slope(self, fall: Array, rise: Array) -> Array:
-        """Whether an exact Newton step leaves a fifth of its slope. Towards a shelf in f it leaves over a quarter."""
-        return (rise < 0.8 * 2 * fall) & (fall > self.level_of_slopes + self.last_fall)
 
     @property
     def flat_free(self) -> Array:

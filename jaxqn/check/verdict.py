@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector
-from jaxqn.check import dense, krylov
+from jaxqn.check import dense, krylov, undetermined
 from jaxqn.check.face import DENSE_UP_TO, Face, are_few, may_gather
 from jaxqn.check.search import Outcome, Survey, search
 from jaxqn.check.site import OUT_OF_REACH, Oracle, Site
@@ -25,7 +25,7 @@ class Finding(NamedTuple):
     minimum: Array
     blocked: Array  # f or its gradient is not finite right beside x
     cut_short: Array  # the evaluations ran out
-    direction: Vector  # the site's, if no check was due
+    direction: Vector  # the site's, if no check was due; at a minimum, 1 for each variable that is undetermined
     nfev: Array
     nhev: Array
     variances: Vector  # these two are for the model to go on with
@@ -96,16 +96,27 @@ def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     # Noise excuses more only where the slopes have at least the first digit of x.
     excused = jnp.where(site.reach(survey.newton.step) > 0.1, site.level, level)
     explained = out_of_reach <= jnp.maximum(excused, OUT_OF_REACH * size)
+    if site.has_coarse_slopes:
+        explained &= ~survey.is_too_soft | (size <= level)
     # Beside a zero of f the curvature may be anything. The second bound keeps a far start from excusing a large f.
     vanished = size <= jnp.minimum(site.eps**1.5 * site.decrease, jnp.maximum(level, site.eps))
+    bends = jnp.where(
+        survey.lines.concave, vectors.max_norm(site.point.x) / jax.vmap(vectors.max_norm)(survey.directions), 0
+    )
+    # Just inside a ring of minima the curvature along it is negative, though f rises on both sides.
+    on_ring = (bends.max() > 0) & site.is_faint(bends.max() ** 2) & ~end.open_ended
+    minimum = ~end.blocked & ((explained & (~survey.indefinite | on_ring)) | vanished)
+    runs_off = undetermined.runs_off(site, survey.newton.step, survey.variances, end.point)
+    marks = vectors.blockwise(lambda a, b: (a | (b & (end.step > 0))).astype(size.dtype), survey.singular, runs_off)
+    direction = site.direction if is_dense(site.point.x) else survey.newton.step
     return Finding(
         point=end.point,
         step=end.step,
         lower=end.lower,
-        minimum=~end.blocked & ((explained & ~survey.indefinite) | vanished),
+        minimum=minimum,
         blocked=end.blocked,
         cut_short=end.tally.cut_short,
-        direction=site.direction if is_dense(site.point.x) else survey.newton.step,
+        direction=vectors.where(site.due & minimum & ~end.lower, marks, direction),
         nfev=end.tally.nfev,
         nhev=end.tally.nhev,
         variances=survey.variances,

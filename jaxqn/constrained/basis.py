@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import vary_like
+from jaxqn.arrays.manual_axes import only_when, vary_like
 from jaxqn.arrays.vectors import dot, matmul, row
+
+_MANY_ROWS = 20  # for each variable. Beyond, dependent rows are passed over all at once, or that would cost O(m²).
 
 
 class Normals(NamedTuple):
@@ -46,7 +48,10 @@ class Basis(NamedTuple):
             basis, left = carry
             index = jnp.argmax(left).astype(jnp.int32)
             split = basis.split(normals, index)
-            return basis.changed(split, index, split.is_new), jnp.where(_count(left) == index, 0, left)
+            left = jnp.where(_count(left) == index, 0, left)
+            if len(left) > _MANY_ROWS * len(eye):
+                left = only_when(~split.is_new, lambda left: jnp.where(basis.spans(normals), 0, left), left)
+            return basis.changed(split, index, split.is_new), left
 
         eye = jnp.eye(normals.rows.shape[1], dtype=normals.rows.dtype)
         start = cls(eye, jnp.zeros_like(eye), jnp.full(len(eye), -1, jnp.int32)), priority
@@ -65,6 +70,10 @@ class Basis(NamedTuple):
 
     def holds(self, like: Array) -> Array:
         return (self.owners[:, None] == _count(like)[None, :]).any(0)
+
+    def spans(self, normals: Normals) -> Array:
+        """For each row, whether it plainly depends on those that hold."""
+        return row_norms(jnp.where(self.taken[None], 0, matmul(normals.rows, self.axes.T))) <= normals.errors
 
     def along(self, v: Array) -> Array:
         """The part of v that changes none of the rows."""

@@ -6,21 +6,27 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.constrained.held_rows import MOST_ENTRIES
 from jaxqn.curvature import catalog
-from jaxqn.curvature.constrained import SQP, AugmentedLagrangian, StoresFactored, StoresPenalized
+from jaxqn.curvature.constrained import SQP, AugmentedLagrangian, StoresFactored, StoresPenalized, TallSQP
 from jaxqn.curvature.method import Method
 from jaxqn.problem.skeleton import is_numeric, is_traced
 
-# `python -m benchmarks.constrained_speed limit` measures these; a step of SQP costs about n²·(n + m).
-# Users restore saved states into the shapes that they give, so they must stay.
-SQP_VARIABLES, SQP_ENTRIES = 200, 200_000
-_MOST_ENTRIES = 50_000_000  # of its subproblem; several such arrays are alive at once
+# `python -m benchmarks.constrained_speed limit` measures this; a step of SQP costs about n²·(n + m).
+SQP_VARIABLES = 200
+_SQP_STATE_ENTRIES = 200_000  # in the Jacobian, beyond which the state has the tree of `auglag`. Saved states fix this.
+_FEW_VARIABLES = 32  # their Jacobian takes no more room than the vectors that `auglag` holds for each row
 
 
 def choose(method: Any, line_search: Any, size: int, count: int, resumes: Callable[[Method], bool]) -> Method:
     """The method for `size` variables and `count` constraints. `resumes` says whether a state is stored in that way."""
+    if not isinstance(size * count, int):
+        raise TypeError("Constraints need a fixed number of variables and of rows. Export once for each shape, or pad.")
+    fits = size <= _FEW_VARIABLES or size * (size + count) <= MOST_ENTRIES
     if catalog.is_auto(method):
-        is_small = size <= SQP_VARIABLES and size * count <= SQP_ENTRIES and line_search is None
+        is_small, is_tall = size <= SQP_VARIABLES and fits and line_search is None, size * count > _SQP_STATE_ENTRIES
+        if is_small and is_tall and not resumes(StoresFactored()):
+            return TallSQP()
         is_dense = resumes(StoresFactored()) or (is_small and not resumes(StoresPenalized(AugmentedLagrangian())))
         method = "sqp" if is_dense else "auglag"
     chosen = method if isinstance(method, Method) else catalog.get_method(method)
@@ -32,7 +38,7 @@ def choose(method: Any, line_search: Any, size: int, count: int, resumes: Callab
         )
     if line_search is not None or chosen.initial is not None or chosen != SQP():
         raise ValueError('With constraints, "sqp" has its own update and line_search, and no parts to change.')
-    if size * (size + count) > _MOST_ENTRIES:
+    if not fits:
         raise ValueError(f'"sqp" needs several {size + count:,}×{size:,} matrices here. Use method="auglag".')
     return chosen
 

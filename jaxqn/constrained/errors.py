@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxqn.arrays.vectors import Vector
 from jaxqn.constrained.functions import Functions, Operator, Params
 from jaxqn.constrained.optimum import Along, Optimum, Tangent
-from jaxqn.derivatives.errors import Estimate, Root, from_hessian, from_jacobian
+from jaxqn.constrained.qualification import qualify
+from jaxqn.derivatives.errors import Estimate, Flaw, Root, from_hessian, from_jacobian
 from jaxqn.problem.constraints import Weighing
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
@@ -54,5 +55,8 @@ def along_constraints(functions: Functions, estimate: Estimate, optimum: Optimum
     tangent, tilted = Tangent.of(functions, params, x, optimum), _Tilted(functions, optimum.values)
     frame = Along.of(functions, tangent)
     if isinstance(functions.objective, Residuals):
-        return from_jacobian(tilted, estimate, frame, absolute)
-    return from_hessian(tilted, estimate, frame)
+        root = from_jacobian(tilted, estimate, frame, absolute)
+    else:
+        root = from_hessian(tilted, estimate, frame)
+    is_ambiguous = estimate.solved & ~qualify(functions, params, optimum).unambiguous
+    return root._replace(flaw=jnp.where(is_ambiguous, jnp.int32(Flaw.AMBIGUOUS), root.flaw))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxqn.arrays.vectors import Vector, blockwise, matmul
 from jaxqn.constrained.basis import Basis, Normals, row_norms
@@ -23,7 +24,26 @@ class Optimum(NamedTuple):
     multipliers: Vector
     on_limits: Vector  # −1 where the lower limit holds a constraint, +1 where the upper one does, else 0
     on_bounds: Vector  # likewise for the variables
+    resting: Vector  # the variables that lie on a bound, whether it holds them or not
     sizes: Vector  # of the variables
+    solved: Array
+    undetermined: Vector  # the variables along which the last check found f level
+
+
+def room_left(allowed: Box, values: Vector, sides: Vector) -> Vector:
+    """How far each value lies inside the limit on its side; 0 where it has no side, or no inside."""
+
+    def room(value: Array, lower: Array, upper: Array, side: Array) -> Array:
+        return jnp.where((side == 0) | (lower == upper), 0, jnp.where(side < 0, value - lower, upper - value))
+
+    return blockwise(room, values, *allowed, sides)
+
+
+def resting_on(box: Box, x: Vector, sides: Vector, grain: Vector) -> Vector:
+    def rests(x: Array, lower: Array, upper: Array, side: Array, grain: Array) -> Array:
+        return (side != 0) | (jnp.minimum(x - lower, upper - x) <= grain)
+
+    return blockwise(rests, x, *box, sides, grain)
 
 
 def sides_of(allowed: Box, multipliers: Vector, held: Vector) -> Vector:
@@ -89,7 +109,11 @@ class Along(Frame):
     @property
     def log_volume(self) -> Array:
         padded = jnp.concatenate([self.axes.T, jnp.diag((~self.open).astype(self.axes.dtype))])
-        return jnp.sum(jnp.log(abs(jnp.diagonal(jnp.linalg.qr(padded, mode="r")))))
+        # The derivative of QR has products at the default precision. A Cholesky factor of all but I brings it in.
+        triangle = jnp.linalg.qr(lax.stop_gradient(padded), mode="r")
+        unit = solve_triangular(triangle.T, padded.T, lower=True)
+        factors = triangle, jnp.linalg.cholesky(matmul(unit, unit.T))
+        return jnp.sum(jnp.log(abs(jnp.concatenate(list(map(jnp.diagonal, factors))))))
 
     def lifted(self, rows: Array) -> Array:
         return matmul(rows, self.axes)

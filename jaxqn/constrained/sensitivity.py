@@ -16,6 +16,7 @@ from jaxqn.arrays.vectors import Blocks, Vector, blockwise, dot, matmul, where
 from jaxqn.constrained import minres
 from jaxqn.constrained.functions import Functions, Operator, Params
 from jaxqn.constrained.optimum import Along, Optimum, Tangent
+from jaxqn.constrained.qualification import qualify
 from jaxqn.derivatives.implicit import Found, Implicit, Sensitivity
 from jaxqn.derivatives.linear import or_nan
 from jaxqn.iteration.box_step import Box
@@ -98,14 +99,21 @@ class _AtSaddle(Sensitivity):
             return or_nan(measured.regular, lax.fori_loop(0, 2, refined, where(held, b, 0)), b)
 
         def by_minres(multiply: Operator, b: Vector) -> Vector:
-            scale = minres.equilibrated(multiply, _joined(found.hints.sizes, vectors.full_like(multipliers, 1)))
+            scale = vectors.full_like(b, 1)
+            if options.precondition:
+                scale = minres.equilibrated(multiply, _joined(found.hints.sizes, vectors.full_like(multipliers, 1)))
             tol = options.tol or (1e-10 if functions.eps < 1e-10 else 1e-6)
-            z, residual = minres.solve(multiply, b, scale, tol, options.maxiter or max(20 * vectors.size(b), 200))
-            return or_nan(residual <= 10 * max(tol, functions.eps**0.5), z, b)
+            rank = vectors.size(variables) + min(vectors.size(variables), vectors.size(multipliers))
+            z, residual = minres.solve(multiply, b, scale, tol, options.maxiter or max(20 * rank, 200))
+            return or_nan(residual <= (1 if options.truncate else 10 * max(tol, functions.eps**0.5)), z, b)
 
-        return lax.custom_linear_solve(
-            multiply, b, directly if options.solver == "direct" else by_minres, symmetric=True
-        )
+        def solve(multiply: Operator, b: Vector) -> Vector:
+            z = (directly if options.solver == "direct" else by_minres)(multiply, b)
+            return or_nan(qualified, z, b)
+
+        complementary, unambiguous = qualify(functions, own, found.hints)
+        qualified = unambiguous & (complementary | options.truncate)
+        return lax.custom_linear_solve(multiply, b, solve, symmetric=True)
 
 
 def attach(

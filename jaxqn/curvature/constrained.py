@@ -18,6 +18,11 @@ class SQP(BFGS):
 
 
 @dataclass(frozen=True)
+class TallSQP(SQP):
+    """SQP among so many constraints that its state has the tree of `auglag`."""
+
+
+@dataclass(frozen=True)
 class AugmentedLagrangian(LBFGS):
     """`method="auglag"`. Without constraints it is L-BFGS, whose options it takes."""
 

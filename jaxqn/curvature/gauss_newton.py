@@ -22,10 +22,12 @@ from jaxqn.curvature.method import Method
 from jaxqn.curvature.step import Outlook, Request, Step
 from jaxqn.line_search.base import Line, LineSearch, Trial, sufficient_decrease
 from jaxqn.line_search.more_thuente import MoreThuente
+from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
 
 _PAIRS = 4  # saved states have room for this many
 _MOST_DAMPINGS = 10
+_FADED = 3e-4  # a column that one step shrinks to this share is as good as lost, and a move so short loses none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +88,15 @@ class GaussNewton(Method):
             # An overflow says that the step was too long by far.
             shorter = jnp.where(jnp.isfinite(sy), 0.5, jnp.asarray(0.1, sy.dtype)) * norm(state.weights * step.s)
             radius = jnp.where(request.shorten, shorter, state.radius)
-            return state._replace(radius=radius), jnp.array(False)
+            # A variable that was flung may go a tenth as far. The others keep their room.
+            weights = jnp.where(request.flung, 10 * state.radius / abs(step.s), state.weights)
+            new = state._replace(
+                factor=state.factor * jnp.where(request.flung, weights / state.weights, 1)[None],
+                weights=weights,
+                columns=jnp.where(request.flung, weights, state.columns),
+                radius=jnp.where(jnp.any(request.flung), state.radius, radius),
+            )
+            return new, jnp.array(False)
 
         new, corrects = branch(jnp.asarray(request.moved), at_new_point, at_old_point)
         new = _within_radius(new, step.grad)
@@ -106,6 +116,16 @@ class GaussNewton(Method):
     def _apply(self, state: GaussNewtonState, v: Array, initial: Initial) -> Array:
         scale = _reciprocal(state.weights)
         return TwoLoopForm().apply((), state.ring, v, lambda u: scale * _product(state.factor, scale * u))
+
+
+def flung(old: Point, trial: Point, jacobian: Array, eps: float) -> Array:
+    """The variables that a trial has moved out of all effect, for little gain. From there nothing leads back."""
+    s, misfit = trial.x - old.x, jnp.sqrt(2 * old.value)
+    gain = abs(old.grad * s)
+    # A move that gains nothing visible may lose nothing either. The old slope over the misfit bounds the old column.
+    least = jnp.where(gain > eps * old.value, _FADED * abs(old.grad), abs(old.grad))
+    faded = jnp.sum(abs(jacobian), 1) * misfit < least
+    return faded & (abs(s) > _FADED * jnp.where(old.x == 0, 1, abs(old.x))) & (gain < 0.5 * old.value)
 
 
 def _reciprocal(norms: Array) -> Array:

@@ -66,6 +66,7 @@ class Request(NamedTuple):
     scale: Vector  # after a restart H₀ is this scalar or diagonal times the initial inverse Hessian
     moved: Array | bool = True  # the trial has become the iterate
     shorten: Array | bool = False  # the trial was too long, and a shorter direction is due
+    flung: Array | bool = False  # for each variable: it is this one that must move less
     noise: Array | float = 0.0  # in f
 
 

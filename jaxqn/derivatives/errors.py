@@ -31,6 +31,7 @@ class Flaw(enum.IntEnum):
     NO_SCATTER = 2
     SINGULAR = 3
     NO_RISE = 4
+    AMBIGUOUS = 5
 
 
 class Root(NamedTuple):
@@ -48,18 +49,19 @@ def check_size(objective: Objective, constraints: int = 0) -> None:
             f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables. "
             "Solve without it, then ask again from result.x with frozen= on all but the variables of interest."
         )
-    if isinstance(objective, Residuals) and objective.count + constraints < size:
+    count = objective.count if isinstance(objective, Residuals) and isinstance(objective.count, int) else None
+    if count is not None and count + constraints < size:
         raise ValueError(
-            f"There are fewer residuals ({objective.count}) than variables ({size}), so the errors are not defined. "
+            f"There are fewer residuals ({count}) than variables ({size}), so the errors are not defined. "
             "Add data, freeze variables, or drop covariance=."
         )
     if constraints * size > _MOST_JACOBIAN_ENTRIES:
         raise ValueError(
             f"covariance needs the {constraints:,}×{size:,} Jacobian of the constraints, which is too large."
         )
-    if isinstance(objective, Residuals) and objective.count * size > _MOST_JACOBIAN_ENTRIES:
+    if count is not None and count * size > _MOST_JACOBIAN_ENTRIES:
         raise ValueError(
-            f"covariance needs a {objective.count:,}×{size:,} Jacobian, past the limit of {_MOST_JACOBIAN_ENTRIES:,} "
+            f"covariance needs a {count:,}×{size:,} Jacobian, past the limit of {_MOST_JACOBIAN_ENTRIES:,} "
             "entries. jaxqn.minimize on the negative log-likelihood needs only its Hessian."
         )
 

@@ -15,7 +15,6 @@ from jaxqn.check.face import WHOLE, Face
 from jaxqn.problem.layout import Layout
 
 Operator = Callable[[Vector], Vector]
-_MOST_DRIFT = 0.25
 
 
 class Conjugated(NamedTuple):
@@ -31,8 +30,7 @@ def on_rows(operator: Operator, layout: Layout, face: Face = WHOLE) -> Callable[
 
 
 def is_conjugate(rows: Array, products: Array) -> Array:
-    drift = matmul(products, rows.T) - jnp.eye(len(rows), dtype=rows.dtype)
-    return jnp.sum(drift**2) < _MOST_DRIFT**2
+    return conjugate.is_slight(matmul(products, rows.T) - jnp.eye(len(rows), dtype=rows.dtype))
 
 
 def measure(multiply: Callable[[Array, Array], Array], x: Array, eps: float) -> Conjugated:

@@ -25,8 +25,8 @@ from jaxqn.curvature.method import Method, Model
 from jaxqn.derivatives import linear
 from jaxqn.derivatives.factor import Operator
 from jaxqn.iteration.box_step import Box
-from jaxqn.problem.layout import describe
-from jaxqn.problem.objective import Point
+from jaxqn.problem.objective import Point, needs_second_derivative
+from jaxqn.problem.reversible import by_columns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +35,13 @@ class Implicit:
 
     Attributes:
         solver: "direct", "cg" (matrix-free), or "auto": direct for up to 200 free variables, and after
-            Gauss–Newton steps.
+            Gauss–Newton steps, unless it is to `truncate`.
         tol: The relative residual that CG must reach: by default 1e-10, or 1e-5 in float32.
         maxiter: The most CG iterations: by default 10 for each variable, from 200 to 10,000.
         ridge: Added to the diagonal of the Hessian, for a minimum that is not isolated.
-        precondition: Whether CG uses the inverse Hessian that the solver has built.
+        precondition: Whether CG uses the inverse Hessian that the solver has built; with constraints, whether
+            MINRES scales its rows.
+        truncate: Take the last iterate of CG in place of NaN, at `maxiter` or where it meets negative curvature.
     """
 
     solver: str = "auto"
@@ -47,6 +49,7 @@ class Implicit:
     maxiter: int | None = None
     ridge: float = 0.0
     precondition: bool = True
+    truncate: bool = False
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, "auto", "direct", "cg")
@@ -55,6 +58,15 @@ class Implicit:
             check_range("tol", self.tol, 0, 1)
         if self.maxiter is not None:
             check_integer("maxiter", self.maxiter)
+        for name in ("precondition", "truncate"):
+            check_choice(name, getattr(self, name), False, True)
+        for name in ("tol", "maxiter", "precondition", "truncate") if self.solver == "direct" else ():
+            if getattr(self, name) != getattr(Implicit, name):
+                raise ValueError(f'{name} is an option of solver="cg". A direct solve has no iterations.')
+
+
+def is_direct(options: Implicit, is_small: bool) -> bool:
+    return options.solver == "direct" or (options.solver == "auto" and is_small and not options.truncate)
 
 
 class Found(NamedTuple):
@@ -80,21 +92,7 @@ class Sensitivity:
     def _linearize(self, evaluate: Callable[[Any], PyTree], at: Any) -> Callable[[Any], PyTree]:
         if self.objective.gradient != "forward":
             return lambda tangent: jax.jvp(evaluate, (at,), (tangent,))[1]
-        # Such an objective cannot be transposed, but its Jacobian as a matrix can.
-        layout, _variables, _ = describe(at)
-        flat = layout.flattened()
-
-        def column(unit: Array) -> PyTree:
-            return jax.jvp(evaluate, (at,), (flat.build(flat.unpack(unit), []),))[1]
-
-        columns = jax.vmap(column)(jnp.eye(flat.size, dtype=flat.dtype))
-
-        def contract(weights: Array, block: Array) -> Any:
-            if block.dtype == jax.dtypes.float0:
-                return block[0]
-            return jnp.tensordot(weights, block, 1, precision=lax.Precision.HIGHEST).astype(block.dtype)
-
-        return lambda tangent: jax.tree.map(functools.partial(contract, flat.pack(jax.tree.leaves(tangent))), columns)
+        return by_columns(evaluate, at)
 
     def _solve(self, found: Found, x: Vector, params: PyTree, held: Vector, b: Vector) -> Vector:
         """Solves with the block of the Hessian that belongs to the free variables."""
@@ -164,14 +162,14 @@ class AtMinimum(Sensitivity):
 
             tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
             maxiter = options.maxiter or min(max(10 * layout.size, 200), 10_000)
-            return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps)
+            return linear.solve_by_cg(multiply, b, on_free(precondition), tol, maxiter, objective.eps, options.truncate)
 
         def solve(multiply: Operator, b: Vector) -> Vector:
             # Conjugate gradients would square the condition number of a fit's Jacobian.
             is_small = layout.size <= DENSE_UP_TO or isinstance(self.method, GaussNewton)
-            if options.solver == "direct" or (options.solver == "auto" and is_small):
+            if is_direct(options, is_small):
                 return directly(WHOLE, multiply, b)
-            if options.solver == "cg" or found.sides is None or not may_gather(x):
+            if not is_direct(options, True) or found.sides is None or not may_gather(x):
                 return by_cg(multiply, b)
             face, fits = Face.of(where(held, 0, vectors.full_like(x, 1)), layout), are_few(blockwise(jnp.invert, held))
             return branch(fits, lambda: directly(face, multiply, b), lambda: by_cg(multiply, where(fits, 0, b)))
@@ -188,4 +186,5 @@ def _solution(sensitivity: Sensitivity, found: Found, params: PyTree, box: Box |
 def _solution_jvp(sensitivity: Sensitivity, primals: Any, tangents: Any) -> tuple[Point, Point]:
     found, params, box = primals
     point = _solution(sensitivity, *primals)  # not `found.point`, so that higher derivatives see x move
-    return point, sensitivity.tangent(found, point, params, tangents[1], box, tangents[2])
+    with needs_second_derivative("A derivative of a solution"):
+        return point, sensitivity.tangent(found, point, params, tangents[1], box, tangents[2])

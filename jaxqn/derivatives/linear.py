@@ -41,8 +41,10 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def solve_by_cg(multiply: Operator, b: Vector, precondition: Operator, tol: float, maxiter: int, eps: float) -> Vector:
-    """Preconditioned conjugate gradients, down to a residual of tol·‖b‖."""
+def solve_by_cg(
+    multiply: Operator, b: Vector, precondition: Operator, tol: float, maxiter: int, eps: float, truncate: bool
+) -> Vector:
+    """Preconditioned conjugate gradients, down to a residual of tol·‖b‖. With `truncate`, any iterate will do."""
     size = max_norm(b)
     unit = b / size
     goal = tol * norm(unit)
@@ -52,13 +54,16 @@ def solve_by_cg(multiply: Operator, b: Vector, precondition: Operator, tol: floa
         energy = dot(old.residual, z)
         direction = z + energy / old.energy * old.direction
         product = multiply(direction)
-        bend = dot(direction, product)
-        step = jnp.where(bend > 0, energy / bend, jnp.nan)  # no minimum without positive curvature
-        return _Iterate(old.x + step * direction, old.residual - step * product, direction, energy, old.steps + 1)
+        curvature = dot(direction, product)
+        ends = curvature <= 0  # there is no minimum along it
+        step, steps = jnp.where(ends, 0, energy / curvature), jnp.where(ends, maxiter, old.steps + 1)
+        return _Iterate(old.x + step * direction, old.residual - step * product, direction, energy, steps)
 
     zero = vectors.full_like(b, 0)
     start = _Iterate(zero, unit, zero, jnp.full_like(size, jnp.inf), jnp.int32(0))
     end = lax.while_loop(lambda it: (norm(it.residual) > goal) & (it.steps < maxiter), iterate, start)
+    if truncate:
+        return or_nan(vectors.all_finite(end.x), size * end.x, b)
     # The recurrence drifts from the true residual, most of all on a singular system.
     honest = norm(unit - multiply(end.x)) <= 10 * max(tol, eps**0.5) * norm(unit)
     return or_nan((norm(end.residual) <= goal) & honest, size * end.x, b)

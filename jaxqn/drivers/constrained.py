@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import only_when, vary_like
-from jaxqn.arrays.vectors import blockwise, max_norm, where
+from jaxqn.arrays.vectors import Vector, blockwise, max_norm, where
 from jaxqn.check.site import Oracle
 from jaxqn.constrained import sensitivity
 from jaxqn.constrained.augmented import carry as augmented
@@ -20,20 +20,25 @@ from jaxqn.constrained.augmented import outer as outer_iteration
 from jaxqn.constrained.augmented.penalty import Augmented, Terms
 from jaxqn.constrained.errors import along_constraints
 from jaxqn.constrained.functions import Functions, Params
-from jaxqn.constrained.optimum import Optimum, sides_of
+from jaxqn.constrained.optimum import Optimum, resting_on, sides_of
 from jaxqn.constrained.sqp import check
 from jaxqn.constrained.sqp import loop as sqp
 from jaxqn.constrained.sqp.carry import Carry, Setting
-from jaxqn.curvature.constrained import Penalized, StoresFactored, StoresPenalized
-from jaxqn.curvature.method import Method
+from jaxqn.curvature.constrained import AugmentedLagrangian, Factored, Penalized, StoresFactored, StoresPenalized
+from jaxqn.curvature.method import Method, Model
 from jaxqn.derivatives.errors import Root
-from jaxqn.drivers.plan import Answer, Inputs, Met, Plan, is_short_of
+from jaxqn.derivatives.implicit import Implicit, is_direct
+from jaxqn.drivers.plan import Answer, Inputs, Met, Plan, is_short_of, own_copy
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
 from jaxqn.iteration.status import Status, is_lost, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.constraints import Constraints
+from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
+from jaxqn.problem.preconditioner import Initial
+from jaxqn.results.saved import Saved
+from jaxqn.results.state import State
 
 DIRECT_UP_TO = 500  # variables, for derivatives
 
@@ -65,7 +70,8 @@ class ConstrainedPlan(Plan):
         meaningful, options = ~is_lost(status), self.implicit
         if options.solver == "auto":
             is_small = layout.flat or max(layout.size, rows.size) <= DIRECT_UP_TO
-            options = dataclasses.replace(options, solver="direct" if is_small else "cg")
+            direct = Implicit(solver="direct", ridge=options.ridge)
+            options = direct if is_direct(options, is_small) else dataclasses.replace(options, solver="cg")
         params = self._params(inputs)
         point, multipliers = sensitivity.attach(self.functions, options, optimum, meaningful, params, self._box(inputs))
         excess = lax.stop_gradient(abs(params.allowed.excess(optimum.values)))
@@ -73,7 +79,7 @@ class ConstrainedPlan(Plan):
         grad = [jnp.conj(leaf) for leaf in layout.unpack(point.grad)]
         return Answer(
             layout.unpack(point.x), point.value, grad, point.aux, is_success(status), core.progress.nhev,
-            self.save(core), records, met,
+            self.save(core), records, self._named(optimum.undetermined, status), met,
         )  # fmt: skip
 
     def _root(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
@@ -95,9 +101,12 @@ class SQPPlan(ConstrainedPlan):
         statics = layout, self.functions.eps, self.functions.by_differences
         return Setting(limits, box, allowed, self._ctol(inputs), inputs.initial.units, *statics)
 
+    def _restored(self, saved: Saved) -> Core:
+        return saved.read(self.stored)
+
     def start(self, inputs: Inputs) -> Any:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
-        earlier = None if inputs.earlier is None else inputs.earlier.read(self.stored)
+        earlier = None if inputs.earlier is None else self._restored(inputs.earlier)
         return vary_like(sqp.start(self._setting(inputs), blank, earlier, self.descent.trace_length), inputs.variables)
 
     def advance(self, inputs: Inputs, carry: Any, until: Array | None = None, descend: Any = None) -> Any:
@@ -127,6 +136,48 @@ class SQPPlan(ConstrainedPlan):
     def ending(self, inputs: Inputs, carry: Any) -> tuple[Any, ...]:
         core, optimum = sqp.ending(self._setting(inputs), carry)
         return core, carry.records, optimum
+
+
+@dataclass(frozen=True)
+class TallPlan(SQPPlan):
+    """Saves the multipliers, the diagonal of H and no penalties, in the tree of `auglag`."""
+
+    @property
+    def stored(self) -> Method:
+        return StoresPenalized(AugmentedLagrangian())
+
+    def _converted(self, core: Core, multipliers: Vector, flat: bool) -> tuple[Core, Vector, Callable[..., Vector]]:
+        """Between flat vectors and those of `auglag`. Also returns the function that does it for one like x."""
+
+        def convert(v: Vector, layout: Layout = self.objective.layout) -> Vector:
+            return dataclasses.replace(layout, flat=flat).convert(v, dataclasses.replace(layout, flat=not flat))
+
+        point = core.point._replace(x=convert(core.point.x), grad=convert(core.point.grad))
+        core = core._replace(point=point, direction=vectors.full_like(point.x, 0))
+        return core, convert(multipliers, self.constraints.rows), convert
+
+    def save(self, core: Core) -> Saved:
+        variances = jnp.sum(core.curvature.factor**2, 0)
+        core, multipliers, convert = self._converted(core, core.curvature.multipliers, flat=False)
+        model = Model(AugmentedLagrangian(), Initial())
+        pairs = model.adopt(model.init(core.point.x), convert(variances), None, (variances > 0).all())[0]
+        return super().save(core._replace(curvature=Penalized(pairs, multipliers, vectors.full_like(multipliers, 0))))
+
+    def _restored(self, saved: Saved) -> Core:
+        pairs, multipliers, penalties = saved.core.curvature
+        core, multipliers, convert = self._converted(saved.read(self.stored), multipliers, flat=True)
+        # With penalties, the diagonal is that of another function.
+        factor = jnp.diag(jnp.where(max_norm(penalties) > 0, 0, jnp.sqrt(convert(pairs.scale))))
+        zeros = jnp.zeros_like(core.point.x)
+        sides = jnp.concatenate([-jnp.sign(multipliers), zeros])
+        return core._replace(curvature=Factored(factor, multipliers, sides, zeros))
+
+    def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
+        flat = self.objective.layout
+        own = dataclasses.replace(flat, flat=False)
+        if initial.diagonal is not None:  # x_scale, which the saved diagonal has in it already
+            initial = dataclasses.replace(initial, diagonal=vectors.full_like(own.convert(initial.diagonal, flat), 1))
+        return State(*saved, jax.tree.map(own_copy, fixed), initial, own, self.stored, self.objective.own_aux)
 
 
 @dataclass(frozen=True)
@@ -188,7 +239,11 @@ class AugmentedPlan(ConstrainedPlan):
         sizes = blockwise(lambda x, size: jnp.where(size > 0, jnp.maximum(abs(x), size), 1), point.x, outer.sizes)
         unmet = augmented.unmet(allowed, values, outer.tolerance + 8 * self.functions.eps * abs(values))
         saved = Penalized(carry.core.curvature, outer.multipliers, outer.penalties)
-        optimum = Optimum(point, values, unmet, outer.multipliers, on_limits, on_bounds, sizes)
+        optimum = Optimum(
+            point, values, unmet, outer.multipliers, on_limits, on_bounds,
+            resting_on(self._whole_box(inputs), point.x, on_bounds, self.functions.eps * sizes), sizes,
+            is_success(carry.core.progress.status), blockwise(lambda mark: mark != 0, outer.undetermined),
+        )  # fmt: skip
         return carry.core._replace(point=point, best=None, curvature=saved), carry.records, optimum
 
 

@@ -1,7 +1,6 @@
 """The loop driven from Python, for objectives that JAX cannot trace. It works in float64."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -40,6 +39,7 @@ class Evaluation(NamedTuple):
     grad: np.ndarray
     reported: Any  # what the user's function returned; `value` may be more precise
     eps: float
+    by_differences: bool = False
 
 
 class HostInverse(NamedTuple):
@@ -57,8 +57,21 @@ class HostInverse(NamedTuple):
 
 @contextlib.contextmanager
 def own_float64_work() -> Iterator[None]:
-    with jax.enable_x64(True), own_work():
+    """On the CPU, since each step goes back and forth between NumPy and JAX."""
+    device = "cpu" if "cpu" in (jax.config.jax_platforms or "cpu") else None  # type: ignore[attr-defined]
+    with jax.enable_x64(True), jax.default_device(device), jax.set_mesh(None), own_work():
         yield
+
+
+def as_the_user_has_it(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, under today's settings even where it is called from our own work."""
+    x64, device, mesh = jax.config.jax_enable_x64, jax.config.jax_default_device, jax.sharding.get_mesh()  # type: ignore[attr-defined]
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(None if mesh.empty else mesh), users_work():
+            return function(*args)
+
+    return call
 
 
 class HostSolve:
@@ -86,10 +99,12 @@ class HostSolve:
         x, carry = self.start, None
         while carry is None or int(carry.core.progress.status) == Status.RUNNING:
             found = evaluate(x.copy())
-            descent = Descent(self._method, self._method.line_search, found.eps)
+            descent = Descent(self._method, self._method.line_search, found.eps, by_differences=found.by_differences)
             with own_float64_work():
                 if carry is None:
-                    carry = self._compiled.jit(_start, dataclasses.replace(descent, eps=0.0))(self._context, x)
+                    carry = self._compiled.jit(_start, Descent(self._method, descent.line_search, 0.0))(
+                        self._context, x
+                    )
                 carry, next_x, halted = self._compiled.jit(_take_in, descent)(self._context, carry, as_point(x, found))
             if halted and int(carry.core.progress.status) == Status.RUNNING:
                 yield carry.core
@@ -102,13 +117,8 @@ class HostSolve:
     def _judged(
         self, descent: Descent, carry: Carry, evaluate: Callable[[np.ndarray], Evaluation], spare: int
     ) -> Carry:
-        x64, context = jax.config.jax_enable_x64, self._context  # type: ignore[attr-defined]
-
-        def point_at(x: Array) -> Point:
-            with jax.enable_x64(x64), users_work():
-                return as_point(x, evaluate(np.array(x)))
-
-        oracle = HostOracle(point_at, compiled=self._compiled)
+        context = self._context
+        oracle = HostOracle(as_the_user_has_it(lambda x: as_point(x, evaluate(np.array(x)))), compiled=self._compiled)
         with own_float64_work():
             is_spent = carry.core.progress.spent
             if is_spent and not context.limits.is_default:

@@ -31,10 +31,11 @@ from jaxqn.iteration.orthants import Orthants
 from jaxqn.iteration.status import is_lost, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.bounds import Bounds
-from jaxqn.problem.objective import Objective, Point
+from jaxqn.problem.objective import Objective, Point, needs_second_derivative
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.program import Program
 from jaxqn.problem.residuals import Residuals
+from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.work import work
 from jaxqn.results import saved
 from jaxqn.results.saved import Saved
@@ -80,6 +81,7 @@ class Answer(NamedTuple):
     nhev: Array
     saved: Saved
     records: Records | None
+    undetermined: list[Array]  # for each variable, whether a success found f level along it
     met: Met | None = None
 
 
@@ -242,14 +244,22 @@ class Plan:
         grad = [jnp.conj(leaf) for leaf in unpack(point.grad)]
         core = core._replace(progress=core.progress._replace(nfev=nfev))
         success, nhev = is_success(core.progress.status), core.progress.nhev
-        return Answer(unpack(point.x), point.value, grad, point.aux, success, nhev, self.save(core), records)
+        marked = blockwise(lambda mark: (mark != 0) & inputs.limits.is_default, core.direction)
+        named = self._named(marked, core.progress.status)
+        return Answer(unpack(point.x), point.value, grad, point.aux, success, nhev, self.save(core), records, named)
+
+    def _named(self, marked: Vector, status: Array) -> list[Array]:
+        layout = self.objective.layout
+        marks = blockwise(lambda mark: (mark & is_success(status)).astype(layout.dtype), marked)
+        return [leaf != 0 for leaf in layout.unpack(marks, work=True)]
 
     def answer(self, inputs: Inputs, carry: Any) -> Answer:
         core, *others = self.ending(lax.stop_gradient(inputs), carry)
         return self.conclude(inputs, self.kept(core), *others)
 
     def errors(self, kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
-        root = self._root(kind, inputs, answer)
+        with needs_second_derivative("covariance"):
+            root = self._root(kind, inputs, answer)
         # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
         return Root(jnp.where(root.flaw == 0, root.factor, 0), jnp.where(root.flaw == 0, root.logdet, 0), root.flaw)
 
@@ -271,4 +281,10 @@ class Plan:
         return Saved(*saved.stamp(self.stored), saved.write(core))
 
     def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
+        fixed, initial = jax.tree.map(own_copy, (fixed, initial))
         return State(*saved, fixed, initial, self.objective.layout, self.stored, self.objective.own_aux)
+
+
+def own_copy(leaf: Any) -> Any:
+    """A state may be donated, which must not delete the caller's arrays."""
+    return jax.device_put(leaf, may_alias=False) if isinstance(leaf, Array) and not is_traced(leaf) else leaf

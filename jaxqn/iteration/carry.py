@@ -24,7 +24,7 @@ class Core(NamedTuple):
 
     point: Point
     best: Point | None  # only with a line search that may go uphill
-    direction: Vector
+    direction: Vector  # once the check has confirmed a minimum, 1 for each variable along which f is level there
     curvature: Curvature
     progress: Progress
 

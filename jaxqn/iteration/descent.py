@@ -14,6 +14,7 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import Vector, blockwise, dot, max_norm, norm, select, total, where
 from jaxqn.check import face, verdict
+from jaxqn.curvature import gauss_newton
 from jaxqn.curvature.method import Curvature, Method, Model
 from jaxqn.curvature.step import Request, Step
 from jaxqn.iteration import first_step, noise, stopping
@@ -49,6 +50,7 @@ class Descent:
     eps: float
     resumed: bool = False
     trace_length: int = 0
+    by_differences: bool = False  # the gradient, of f itself
 
     def model(self, context: Context) -> Model:
         return Model(self.method, context.initial)
@@ -103,7 +105,12 @@ class Descent:
 
         # The search accepts the trial, or goes on. If f proves noisier than was thought, it begins again.
         runaway = (trial.value < search.line.value) & (x_norm > progress.horizon)
-        judged, (accepted, moved, failed) = judge_trial(self.line_search, search, trial.value, slope, runaway)
+        value, flung = trial.value, jnp.array(False)
+        if linearized is not None:
+            is_first = ~opening & (search.trials == 0) & (value <= search.line.value + search.line.noise)
+            flung = gauss_newton.flung(core.point, trial, linearized.jacobian, eps) & is_first
+            value = jnp.where(flung.any(), jnp.inf, value)
+        judged, (accepted, moved, failed) = judge_trial(self.line_search, search, value, slope, runaway)
         level = jnp.where(opening, progress.noise, noise.measured(progress, search, trial.value, slope, eps))
         repeats = (level > progress.noise) & ~moved & (judged.trials < self.line_search.max_trials)
         progress, taken = progress._replace(noise=level, nfev=progress.nfev + 1), moved | opening
@@ -127,8 +134,10 @@ class Descent:
         step = self._step(context, carry, trial, point, linearized)
         request = self._request(context, carry, point, accepted, taken, rescues)
         if linearized is not None:
-            shorten = _overshot(search, judged, trial.value) & ~(taken | failed | repeats)
-            request = request._replace(shorten=shorten, noise=4 * search.line.noise, renew=request.renew | shorten)
+            shorten = _overshot(search, judged, value) & ~(taken | failed | repeats)
+            request = request._replace(
+                shorten=shorten, flung=flung & shorten, noise=4 * search.line.noise, renew=request.renew | shorten
+            )
         begins_search = shared(request.renew | repeats)
         request = request._replace(renew=request.renew & ~jnp.asarray(keeps_direction))
         curvature, proposed = self._advance(context, core.curvature, point, step, request)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays.kernels import shared
-from jaxqn.arrays.vectors import blockwise, largest, max_norm, select
+from jaxqn.arrays.vectors import blockwise, largest, max_norm, select, where
 from jaxqn.check import verdict
 from jaxqn.check.glance import glance
 from jaxqn.check.site import Oracle, Site
@@ -69,6 +69,8 @@ def glanced(descent: Descent, layout: Layout, oracle: Oracle, context: Context, 
     moves = shared(seen.polished & (carry.core.progress.nit < context.limits.maxiter))
     point, progress = _moved(context, carry, seen.point, moves, seen.nfev, seen.nhev)
     status = jnp.where(seen.minimum, jnp.int32(Status.CONVERGED), progress.status)
+    marks = blockwise(lambda mark: mark.astype(point.value.dtype), seen.undetermined)
+    carry = carry._replace(core=carry.core._replace(direction=where(seen.minimum, marks, carry.core.direction)))
     return carry.arrived(point, progress._replace(status=status), jnp.ones_like(point.value), moves)
 
 
@@ -96,6 +98,7 @@ def site_of(descent: Descent, layout: Layout, context: Context, carry: Carry) ->
         due=is_due(carry),
         layout=layout,
         eps=descent.eps,
+        by_differences=descent.by_differences,
     )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from jaxqn.problem.bounds import Bounds, are_crossed
 from jaxqn.problem.layout import Layout, Leaf, read_entry
 from jaxqn.problem.objective import Call, Extras, Objective, Outputs, summary, trace_objective
 from jaxqn.problem.program import Program
+from jaxqn.problem.reversible import reversibly
 from jaxqn.problem.skeleton import is_numeric, is_traced, split
 from jaxqn.problem.variables import broadcast_prefix, is_flat_list
 
@@ -49,6 +50,12 @@ def named(constraints: Any) -> tuple[dict[str, Any], Any]:
     """Each constraint by its name in the argument, and the structure that holds them."""
     items, structure = jax.tree.flatten_with_path(constraints, is_leaf=is_single)
     return {f"constraints{jax.tree_util.keystr(path)}": item for path, item in items}, structure
+
+
+def listed(constraints: Any) -> Any:
+    """SciPy takes them in any iterable, which may be good for only one pass."""
+    is_other = isinstance(constraints, Iterable) and not isinstance(constraints, list | tuple | Mapping | str)
+    return list(constraints) if is_other else constraints
 
 
 def are_absent(constraints: Any) -> bool:
@@ -90,6 +97,7 @@ def _linear(name: str, matrix: Any, x: Any, *_: Any) -> Any:
         raise ValueError(f"{name} has a matrix of shape {matrix.shape}, but x is {summary(x)}.")
     if isinstance(x, np.ndarray):
         return matrix @ x
+    x = vectors.gathered(x)
     if not hasattr(matrix, "tocoo"):
         return vectors.matmul(jnp.asarray(np.asarray(matrix), x.dtype), x)
     sparse = matrix.tocoo()
@@ -122,7 +130,7 @@ class _Call(Call):
 
     def objective(self, program: Any) -> "Constraints":
         inside = jaxprs.primitives(program.jaxpr) if isinstance(program, Program) else set()
-        reverse_only = any(name.startswith("custom_vjp") for name in inside)
+        reverse_only = jaxprs.has_reverse_rule(inside)
         gradient = "forward" if self.gradient == "reverse" and "while" in inside and not reverse_only else self.gradient
         return Constraints(program, self.layout, gradient, reverse_only)
 
@@ -155,6 +163,11 @@ class Constraints(Objective):
     @property
     def _varying_parts(self) -> PyTree:
         return self._outputs.aux
+
+    def _run(self, x: Vector, params: Sequence[Array]) -> Outputs:
+        if self.gradient != "reverse" or not self.reverse_only:
+            return super()._run(x, params)
+        return self.program.output.fill(reversibly(self.program.jaxpr, [*self.layout.unpack(x, work=True), *params]))
 
     def zeros(self, x: Vector) -> list[Array]:
         """Like what the constraints return, in the dtype of the work."""
@@ -196,8 +209,6 @@ def trace_constraints(
         name="a constraint",
     )  # fmt: skip
     assert isinstance(traced, Constraints)
-    if not traced.rows.size:
-        raise ValueError("The constraints return no number, so there is nothing to meet. Pass constraints=None.")
     limits = Bounds([], [])
     returned = structure.flatten_up_to(traced.aux_skeleton.fill(traced.program.output_types.aux))
     for (name, item), out in zip(items.items(), returned, strict=True):

@@ -19,7 +19,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 from jaxqn.arrays import jaxprs
 from jaxqn.problem.skeleton import Static, is_array, is_traced
 
-_BY_CONTENT_UP_TO = 10_000
 _calls: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -56,12 +55,12 @@ def configuration() -> Hashable:
 
 def _content(value: Any) -> Hashable:
     """The key of a constant."""
-    if is_traced(value) or (isinstance(value, Array) and value.size > _BY_CONTENT_UP_TO):
-        return Static(value)  # it cannot change
-    try:
-        array = np.asarray(value)
-    except (TypeError, RuntimeError):  # a random key, or an array on other hosts
+    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
         return Static(value)
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):  # type: ignore[attr-defined]
+        with jax.ensure_compile_time_eval():
+            return value.dtype, _content(jax.random.key_data(value))
+    array = np.asarray(value)
     data = array.tobytes()
     return array.dtype, array.shape, data if len(data) <= 64 else hashlib.blake2b(data).digest()
 
@@ -86,13 +85,15 @@ def _called(closed: Any) -> Hashable:
     if closed not in _calls:
         reader = _Reader()
         key = reader.param(closed)
+        if reader.saw_arrays and not reader.saw_functions:  # they may change before the next call
+            return key
         _calls[closed] = None if reader.saw_functions else key
     return _calls[closed] or Static(closed)
 
 
 class _Reader:
     def __init__(self) -> None:
-        self.saw_functions = False
+        self.saw_functions = self.saw_arrays = False
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
         numbers: dict[Var, int] = {}
@@ -113,12 +114,15 @@ class _Reader:
         for name, param in eqn.params.items():
             if (eqn.primitive.name, name) == ("jit", "jaxpr"):
                 yield _called(param)
+                self.saw_arrays |= param not in _calls
             else:
                 yield name, rule if rule and _is_function(param) else self.param(param)
 
     def param(self, param: Any) -> Hashable:
         if isinstance(param, Jaxpr | ClosedJaxpr):
-            return self.jaxpr(getattr(param, "jaxpr", param)), tuple(map(_content, getattr(param, "consts", ())))
+            consts = getattr(param, "consts", ())
+            self.saw_arrays |= not all(isinstance(const, Array) for const in consts)
+            return self.jaxpr(getattr(param, "jaxpr", param)), tuple(map(_content, consts))
         if isinstance(param, tuple | list):
             return type(param), *map(self.param, param)
         self.saw_functions |= _is_function(param)

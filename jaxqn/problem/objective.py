@@ -1,6 +1,8 @@
 """The user's objective as a function of the solver's vector."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -220,11 +222,12 @@ class Objective:
                 raise TypeError(f'fun has no reverse-mode gradient. Pass jac="forward". JAX says: {error}') from None
         elif self.gradient == "forward":
 
-            def twice(x: Vector) -> tuple[Array, Any]:
-                out = self.value(x, params)
+            def twice(whole: Vector) -> tuple[Array, Any]:
+                out = self.value(vectors.sharded_like(whole, x), params)
                 return out[0], out
 
-            grad, (value, (_, aux)) = jax.jacfwd(twice, has_aux=True)(x)
+            grad, (value, (_, aux)) = jax.jacfwd(twice, has_aux=True)(jax.tree.map(vectors.gathered, x))
+            grad = vectors.sharded_like(grad, x)
         else:
             value, (given, aux) = self.value(x, params)
             grad = self.layout.pack([jnp.conj(leaf) for leaf in given])  # as from jax.grad
@@ -250,7 +253,7 @@ class Objective:
 
     def has_hessian(self, x: Vector, params: PyTree) -> bool:
         """Whether `hessian` serves. If not, differences must."""
-        return self._has_second_derivative and _traces(lambda x, params: self.hessian(x, params)(x), x, params)
+        return self._has_second_derivative and traces(lambda x, params: self.hessian(x, params)(x), x, params)
 
     def product(self, x: Vector, params: PyTree) -> Callable[[Vector, Vector], Vector] | None:
         """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
@@ -258,10 +261,10 @@ class Objective:
         if self.program.has_effects or not self._has_second_derivative:
             return None
         traced = self.program.jit(Objective._multiply, self)
-        return (lambda x, v: traced(x, params, v)) if _traces(traced, x, params, x) else None
+        return (lambda x, v: traced(x, params, v)) if traces(traced, x, params, x) else None
 
     def _multiply(self, x: Vector, params: Sequence[Array], v: Vector) -> Vector:
-        if any(name.startswith("custom_vjp") for name in self._primitives):
+        if jaxprs.has_reverse_rule(self._primitives):
             return self.hessian(x, params)(v)
         return jax.jvp(lambda x: self(x, params).grad, (x,), (v,))[1]
 
@@ -279,7 +282,22 @@ class Objective:
         return jaxprs.primitives(self.program.jaxpr, hidden=True)
 
 
-def _traces(function: Callable[..., Any], *args: Any) -> bool:
+@contextlib.contextmanager
+def needs_second_derivative(what: str) -> Iterator[None]:
+    """Says what to do where JAX lacks a rule for it."""
+    try:
+        yield
+    except (NotImplementedError, ValueError, TypeError) as error:
+        if not re.search("JVP|VJP|(reverse|forward)-mode|Differentiation rule", str(error), re.IGNORECASE):
+            raise
+        raise TypeError(
+            f"{what} needs second derivatives of fun and of any constraints, and JAX has no rule for them here. "
+            "Give the callback or the custom rule a derivative of its own, serialize with vjp_order=2, or pass "
+            f'jac="differences". JAX says: {error}'
+        ) from error
+
+
+def traces(function: Callable[..., Any], *args: Any) -> bool:
     try:
         jax.eval_shape(function, *args)
     except Exception:  # each missing rule has an error of its own

@@ -79,9 +79,13 @@ class Untraced:
 _programs = Recent(lambda program: program.jitted.free())
 
 
-def _shared(new: Program, inputs: int) -> Program:
-    """The same program, if it was seen lately, with all that was compiled for it."""
-    return _programs.get((fingerprint(new.jaxpr), new.output, inputs, configuration()), lambda: new)
+def _shared(new: Program, inputs: int, kept: Callable[[Any], Any] = jaxprs.detached) -> Program:
+    """The same program, if it was seen lately, with all that was compiled for it.
+
+    It will serve later functions, so the jaxpr that is `kept` must not hold the arrays of this one.
+    """
+    key = fingerprint(new.jaxpr), new.output, inputs, configuration()
+    return _programs.get(key, lambda: Program(kept(new.jaxpr), new.output))
 
 
 def trace(
@@ -130,7 +134,7 @@ def trace(
 def trace_solves(fun: Callable[[list[Array]], PyTree], inputs: Sequence[Any]) -> tuple[Program, list[Any]]:
     """As `trace`, for a function that only calls compiled solves. Those are keyed already, so they stay closed."""
     new, params = _make_program(lambda inputs, _: fun(inputs), list(inputs), [], opens_calls=False)
-    return _shared(new, len(inputs)), params
+    return _shared(new, len(inputs), kept=lambda jaxpr: jaxpr), params
 
 
 def _is_immutable(skeleton: Skeleton) -> bool:

@@ -101,7 +101,7 @@ class ResidualCall(Call):
 
     def objective(self, program: Any) -> "Residuals":
         inside = jaxprs.primitives(program.jaxpr) if isinstance(program, Program) else set()
-        reverse_only = any(name.startswith("custom_vjp") for name in inside)
+        reverse_only = jaxprs.has_reverse_rule(inside)
         forward_only = self.gradient == "reverse" and "while" in inside and not reverse_only
         return Residuals(program, self.layout, "forward" if forward_only else self.gradient, self.loss, reverse_only)
 
@@ -164,7 +164,8 @@ class Residuals(Objective):
 
     @property
     def _goes_forward(self) -> bool:
-        return self.gradient in ("forward", "differences") or (not self.reverse_only and self.layout.size <= self.count)
+        is_tall = not isinstance(self.count, int) or self.layout.size <= self.count
+        return self.gradient in ("forward", "differences") or (is_tall and not self.reverse_only)
 
     def _linearize(self, x: Vector, params: Sequence[Array]) -> tuple[Outputs, Array, Array]:
         """Returns the outputs, the residuals and their Jacobian."""
@@ -206,7 +207,8 @@ class Residuals(Objective):
         """
         out, r, jacobian = self._linearize(x, params)
         squares = 2 * self._smooth_part(out)[0].astype(r.dtype)
-        count = jnp.asarray(self.count if out.weights is None else jnp.count_nonzero(out.weights)).astype(r.dtype)
+        # What is zero and depends on no variable is padding. So is all that has no weight, which is zero here too.
+        count = jnp.count_nonzero((r != 0) | (jacobian != 0).any(0)).astype(r.dtype)
         if self.loss == "linear":
             return squares, count, jacobian
         loss, z = LOSSES[self.loss], self._squares(out, r)

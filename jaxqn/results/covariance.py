@@ -27,6 +27,8 @@ _MESSAGES = {
     "A parameter may be redundant, or have lost its effect on the way to infinity.",
     Flaw.NO_RISE: "The errors are not valid: f does not rise on both sides, a standard error away. "
     "A parameter may run off to infinity, or the data may hardly limit it.",
+    Flaw.AMBIGUOUS: "The errors are not valid: constraints or bounds that hold depend on each other, and curve "
+    "differently. Drop the one that the others imply.",
 }
 
 

@@ -16,7 +16,8 @@ from jaxqn.results.result import Result
 from jaxqn.results.state import State
 
 _MODULE = "flax.serialization"
-_ADDED = {"nhev": 0, "multipliers": None, "violation": None, "_unmet": None}  # to `Result`, since the first release
+# To `Result`, since the first release.
+_ADDED = {"nhev": 0, "multipliers": None, "violation": None, "_unmet": None, "_undetermined": None}
 
 
 def _register(flax: ModuleType) -> None:
@@ -28,7 +29,10 @@ def _register(flax: ModuleType) -> None:
 
     def from_dict(node: Any, saved: dict[str, Any]) -> Any:
         saved = _ADDED | saved
-        restored = {name: flax.from_state_dict(child, saved[name], name) for name, child in children(node).items()}
+        restored = {
+            name: None if saved[name] is None and name in _ADDED else flax.from_state_dict(child, saved[name], name)
+            for name, child in children(node).items()
+        }
         return dataclasses.replace(node, **restored)
 
     for kind in (Blocks, Covariance, Initial, Result, State, Trace):

@@ -15,6 +15,17 @@ from jaxqn.problem.layout import Layout, over_batch
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.variables import is_flat_list
 
+_MOST_VARIABLES = 20_000  # the matrix then takes 3.2 GB in float64, and building it a few times that
+
+
+def check_dense_size(method: Method, size: int) -> None:
+    """A dense method holds such a matrix anyway."""
+    if size > _MOST_VARIABLES and not method.is_dense:
+        raise ValueError(
+            f"todense() needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables. "
+            "Use hess_inv @ v, which builds none."
+        )
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +67,7 @@ class InverseHessian:
     def todense(self) -> Array:
         """Returns the n×n matrix, in the order of the leaves; a complex leaf has its real parts first."""
         flat = self._layout.flattened()
+        check_dense_size(self._method, flat.size)
 
         def one(operator: InverseHessian) -> Array:
             def column(unit: Array) -> Array:

@@ -82,6 +82,17 @@ def show_unmet(unmet: PyTree, batch_rank: int, most: int = 6) -> list[str]:
     return _first((line for _, line in sorted(found)), len(found), most)
 
 
+def show_marked(marks: PyTree, batch_rank: int, most: int = 12) -> list[str]:
+    """Names the variables that are marked; in a batch, for any member."""
+    names, count = [], 0
+    for path, leaf in _named(marks).items():
+        marked = np.asarray(leaf).any(tuple(range(batch_rank))) if is_concrete(leaf) else np.array(False)
+        places = [()] if marked.all() and marked.size else np.argwhere(marked)
+        names += [(path or "x") + f"[{', '.join(map(str, index))}]" * bool(len(index)) for index in places[:most]]
+        count += len(places)
+    return wrap(", ".join(names[:most]) + f" and {count - most} more" * (count > most))
+
+
 def _with_error(value: Any, error: Any) -> str:
     """The value to the second digit of its error."""
     size, spread = float(abs(value)), float(abs(error))

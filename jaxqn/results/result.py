@@ -12,13 +12,27 @@ from jaxqn.iteration.trace import Trace
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
-from jaxqn.results.printing import is_concrete, show, show_errors, show_leaves, show_unmet, table, tally, wrap
+from jaxqn.results.printing import (
+    is_concrete,
+    show,
+    show_errors,
+    show_leaves,
+    show_marked,
+    show_unmet,
+    table,
+    tally,
+    wrap,
+)
 from jaxqn.results.state import State, inverse_hessian_of
 
 _MOST_LINES = 12
 _NO_DERIVATIVE = (
     "f is finite at x, but its derivative is not: it is non-finite (NaN or infinite). Autodiff does that for 0**p, "
     'the norm of 0 or the unused branch of a `where`. Make that input safe, or pass jac="differences".'
+)
+_LEVEL = (
+    " But f is level along some direction, so x is not determined: a parameter may be redundant, have no effect here, "
+    "or run off to infinity."
 )
 
 
@@ -60,6 +74,7 @@ class Result:
     multipliers: PyTree = None
     violation: Array | None = None
     _unmet: PyTree = None  # each violation that is beyond the tolerance, else 0
+    _undetermined: PyTree = None  # like `jac`: whether the check found f level along each variable
 
     @property
     def hess_inv(self) -> InverseHessian:
@@ -68,7 +83,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        """Why the solve ended; for a batch, how many members ended in each way."""
+        """Why the solve ended, and whether f is level there; for a batch, how many members ended in each way."""
         if is_traced(self.status):
             raise TypeError("`message` is a string, so it exists only outside jit and vmap. Use `status` here.")
         codes = np.asarray(self.status)
@@ -76,6 +91,9 @@ class Result:
         if (lost := codes.ravel() == Status.NON_FINITE).any():
             slopes = np.hstack([np.reshape(leaf, (codes.size, -1)) for leaf in jax.tree.leaves(self.jac)])
             messages[lost & np.isfinite(np.ravel(self.fun)) & ~np.isfinite(slopes).all(1)] = _NO_DERIVATIVE
+        for leaf in filter(is_concrete, jax.tree.leaves(self._undetermined)):
+            is_level = np.asarray(leaf).any(tuple(range(codes.ndim, leaf.ndim))).ravel()
+            messages[is_level] = [Status(code).message + _LEVEL for code in codes.ravel()[is_level]]
         return tally(list(messages), codes.ndim > 0)
 
     def __repr__(self) -> str:
@@ -87,6 +105,8 @@ class Result:
         if self.violation is not None:
             rows |= {"violation": [show(self.violation, 2), *show_unmet(self._unmet, np.ndim(self.status))]}
         rows |= {"nit": [show(self.nit)], "nfev": [show(self.nfev)], "x": self._variables()}
+        if names := show_marked(self._undetermined, np.ndim(self.status)):
+            rows["level in"] = names
         if self.aux is not None:
             rows["aux"] = show_leaves(self.aux, 2)
         return table(rows)

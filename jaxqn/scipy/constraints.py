@@ -25,7 +25,7 @@ class Constraints:
     """Each has an evaluator of its own, so one without a Jacobian costs the others nothing."""
 
     def __init__(
-        self, given: Any, x0: np.ndarray, args: tuple[Any, ...], differences: Callable[[], Differences]
+        self, given: Any, x0: np.ndarray, args: tuple[Any, ...], box: Box, absolute_step: Any, relative_step: Any
     ) -> None:
         items, self._structure = named(given)
         self._evaluators, self._shapes = [], []
@@ -36,7 +36,14 @@ class Constraints:
             for side, (entry,) in zip(sides, read_limits(name, ours, first), strict=True):
                 side.append(np.broadcast_to(np.asarray(entry, float), first.shape).ravel())
             self._shapes.append(first.shape)
-            self._evaluators.append(Evaluator(ours.con, _given_jacobian(item), args, differences(), count=first.size))
+            own_step = getattr(item, "finite_diff_rel_step", None)
+            steps = (absolute_step, relative_step) if own_step is None else (None, own_step)
+            if first.size:
+                differences = Differences(*box, *steps)
+                self._evaluators.append(Evaluator(ours.con, _given_jacobian(item), args, differences, count=first.size))
+        if not self._evaluators:  # a row with no limits stands in
+            sides = [np.array([-np.inf])], [np.array([np.inf])]
+            self._evaluators = [Evaluator(lambda x: 0.0, np.zeros_like, (), Differences(*box, None, None), count=1)]
         self.allowed = Box(*map(np.concatenate, sides))
 
     def __call__(self, x: np.ndarray) -> Rows:
@@ -48,6 +55,9 @@ class Constraints:
             by_differences=not all(evaluate.has_gradient for evaluate in self._evaluators),
         )
 
+    def violation(self, values: np.ndarray) -> float:
+        return float(np.max(abs(np.clip(values, *self.allowed) - values)))
+
     def like_given(self, values: Any) -> Any:
-        parts = np.split(np.array(values), np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1])
+        parts = np.split(np.array(values), np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes]))[:-1]
         return self._structure.unflatten([part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)])

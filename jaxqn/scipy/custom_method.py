@@ -3,10 +3,12 @@
 import contextlib
 import inspect
 import multiprocessing
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxqn.checks import check_integer
@@ -15,10 +17,11 @@ from jaxqn.curvature import catalog
 from jaxqn.drivers.host import HostSolve
 from jaxqn.drivers.host_sqp import HostSQP
 from jaxqn.iteration.box_step import Box
+from jaxqn.iteration.carry import Core
 from jaxqn.iteration.limits import read_limits
 from jaxqn.iteration.status import Status
 from jaxqn.problem.bounds import Bounds
-from jaxqn.problem.constraints import are_absent
+from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.scipy.constraints import Constraints
 from jaxqn.scipy.differences import Differences
 from jaxqn.scipy.gradients import Evaluator
@@ -59,9 +62,10 @@ def method(
 
     `fun` may be plain NumPy. Without `jac`, the gradient comes from JAX if `fun` returns a JAX array,
     and otherwise from central differences. The options are those of SciPy's BFGS and L-BFGS-B
-    (gtol, norm, ftol, xrtol, maxiter, maxfun, maxcor, maxls, c1, c2, hess_inv0, eps,
-    finite_diff_rel_step, workers, return_all, disp), and `method` and `ctol`, as in `jaxqn.minimize`.
+    (gtol, norm, ftol, xrtol, xtol, maxiter, maxfun, maxcor, maxls, c1, c2, hess_inv0, eps,
+    finite_diff_rel_step, workers, return_all, disp, iprint, verbose), and `method` and `ctol`, as in `jaxqn.minimize`.
     With `constraints` it is SQP, and the result also has `multipliers`, like them, and their largest violation `maxcv`.
+    `ftol` is then absolute and also limits the violation, as for SLSQP. `xtol` is absolute too.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
@@ -70,14 +74,16 @@ def method(
     if hess is not None or hessp is not None:
         warnings.warn("A quasi-Newton method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     x0 = np.asarray(x0, float).ravel()
+    constraints = listed(constraints)
     name, is_constrained = options.pop("method", "auto"), not are_absent(constraints)
+    absolute = ["ftol", "xtol"] if options.get("xrtol") is None else ["ftol"]
     name = "sqp" if is_constrained and catalog.is_auto(name) else name
     chosen, limits = translate(name, x0.size, options.pop("tol", None), options, bounds is not None)
-    ctol = choice.read_ctol(options.pop("ctol", None)) if is_constrained else 0.0
+    ctol = options.pop("ctol", None) if is_constrained else None
     steps = options.pop("eps", None), options.pop("finite_diff_rel_step", None)
     workers = options.pop("workers", None)
-    return_all, disp = options.pop("return_all", False), options.pop("disp", False)
-    if unknown := sorted(options.keys() - {"iprint"}):
+    return_all, verbosity = options.pop("return_all", False), _verbosity(options)
+    if unknown := sorted(options):
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
 
     lower, upper = _read_bounds(bounds, x0.size)
@@ -86,26 +92,42 @@ def method(
     checked = read_limits(**limits)
     solve: HostSolve | HostSQP
     if is_constrained:
-        x0 = np.clip(x0, lower, upper)
-        rows = Constraints(constraints, x0, args, lambda: Differences(lower, upper, *steps))
-        if not choice.choose(chosen, None, x0.size, rows.allowed.lower.size, lambda _: False).is_dense:
+        x0, box = np.clip(x0, lower, upper), Box(lower, upper)
+        rows = Constraints(constraints, x0, args, box, *steps)
+        count = rows.allowed.lower.size
+        if not choice.choose(chosen, None, x0.size, count, lambda _: False).is_dense:
             raise ValueError('jaxqn.scipy.method has only "sqp" for constraints. "auglag" is in jaxqn.minimize.')
-        solve = HostSQP(x0, Box(lower, upper), rows.allowed, rows, checked, ctol)
+        ctol = (checked.ftol or 0) / count if ctol is None else ctol  # SLSQP limits the sum of the violations
+        solve = HostSQP(x0, box, rows.allowed, rows, checked, choice.read_ctol(ctol), absolute)
     else:
         solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), checked)
-    path, nit = [solve.start], 0
+    path, nit, began = [solve.start], 0, time.perf_counter()
     with _mapper(None if callable(jac) else workers) as map_points:
         evaluate = Evaluator(fun, jac, args, Differences(lower, upper, *steps), map_points)
 
         def spare() -> int:
             return (checked.maxfev - evaluate.nfev) // evaluate.calls_per_point
 
+        def iterate(core: Core) -> Any:
+            """With the fields of trust-constr's state that mean something here."""
+            now = OptimizeResult(
+                x=np.array(core.point.x), fun=float(core.point.aux[0]), grad=np.array(core.point.grad), nit=nit,
+                niter=nit, nfev=evaluate.nfev, njev=evaluate.njev, optimality=float(core.progress.grad_norm),
+                constr=[], constr_violation=0.0, execution_time=time.perf_counter() - began,
+            )  # fmt: skip
+            if isinstance(solve, HostSQP):
+                now.constr = [np.atleast_1d(part) for part in jax.tree.leaves(rows.like_given(solve.values))]
+                now.constr_violation = rows.violation(solve.values)
+            return now
+
         for core in solve.evaluations(evaluate, spare):
             status = Status(int(core.progress.status))
             if int(core.progress.nit) > nit:
                 x, nit = np.array(core.point.x), nit + 1
                 path += [x.copy()] * return_all
-                if callback is not None and _stops(callback, OptimizeResult(x=x, fun=float(core.point.aux[0]))):
+                if verbosity > 1:
+                    print(f"{nit:5} {evaluate.nfev:5} {float(core.point.aux[0]):16.6e}")
+                if callback is not None and _stops(callback, iterate(core), is_constrained):
                     status = Status.STOPPED
             if status == Status.RUNNING and spare() < 1 and not core.progress.spent:
                 status = Status.MAX_EVALUATIONS
@@ -123,27 +145,37 @@ def method(
     )  # fmt: skip
     if isinstance(solve, HostSQP):
         optimum = solve.ending()[1]
-        result.multipliers, values = rows.like_given(optimum.multipliers), np.array(optimum.values)
-        result.maxcv = result.constr_violation = float(np.max(abs(np.clip(values, *rows.allowed) - values), initial=0))
+        result.multipliers = rows.like_given(optimum.multipliers)
+        result.maxcv = result.constr_violation = rows.violation(np.array(optimum.values))
     if return_all:
         result.allvecs = path
-    if disp and code:
+    if verbosity > 0 and code:
         warnings.warn(result.message, OptimizeWarning, stacklevel=3)
-    if disp:
+    if verbosity > 0:
         print(f"{result.message} f = {result.fun:g} after {result.nit} iterations and {result.nfev} evaluations.")
     return result
 
 
-def _stops(callback: Callable[..., Any], iterate: Any) -> bool:
+def _verbosity(options: dict[str, Any]) -> int:
+    """1 prints the outcome, and 2 each iteration too. `iprint` counts only with `disp`, as for SLSQP."""
+    disp, iprint, verbose = (options.pop(name, None) for name in ("disp", "iprint", "verbose"))
+    return max(verbose or 0, (1 if iprint is None else iprint) if disp else 0)
+
+
+def _stops(callback: Callable[..., Any], iterate: Any, is_constrained: bool) -> bool:
+    """SciPy's three signatures. Those of trust-constr may also stop the solve by returning True."""
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = dict(inspect.signature(callback).parameters)
     except ValueError:  # a builtin
-        wants_result = False
+        parameters = {}
+    needed = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
     try:
-        if wants_result:
-            callback(intermediate_result=iterate)
-        else:
-            callback(iterate.x)
+        if set(parameters) == {"intermediate_result"}:
+            answer = callback(intermediate_result=iterate)
+            return is_constrained and isinstance(answer, bool | np.bool_) and bool(answer)
+        if len(needed) == 2:
+            return bool(callback(iterate.x.copy(), iterate))
+        callback(iterate.x)
     except StopIteration:
         return True
     return False

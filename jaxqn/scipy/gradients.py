@@ -48,7 +48,7 @@ def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
 
 
 def _scalar(out: Any) -> np.ndarray:
-    value = np.asarray(out)
+    value = np.array(out)  # a copy, since the function may reuse its buffer
     if value.size != 1 or value.dtype.kind == "c":
         raise ValueError(
             "The user-provided objective function must return a scalar value that is real, "
@@ -58,7 +58,7 @@ def _scalar(out: Any) -> np.ndarray:
 
 
 def _vector(count: int, out: Any) -> np.ndarray:
-    values = np.asarray(out)
+    values = np.array(out)
     if values.size != count or values.dtype.kind == "c":
         raise ValueError(
             f"A constraint must return {count} real numbers, as it did at x0, not {values.dtype}{list(values.shape)}."
@@ -117,7 +117,8 @@ class Evaluator:
             if self._precision.eps > eps:  # those steps were too short
                 grad = self._differences.gradient(self._values, x, value.astype(float), self._precision.eps)
         grad = grad.reshape(*self._shape, x.size).astype(float)
-        return Evaluation(value.astype(float), grad, value.astype(float), self._precision.eps)
+        is_coarse = not callable(self._jac) and self._precision.eps > _EPS64
+        return Evaluation(value.astype(float), grad, value.astype(float), self._precision.eps, is_coarse)
 
     def _values(self, points: Iterable[np.ndarray]) -> np.ndarray:
         values = [self._read(out) for out in self._map(self._fun, points)]

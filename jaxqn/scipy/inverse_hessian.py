@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from jaxqn.drivers.host import HostInverse
+from jaxqn.results.inverse_hessian import check_dense_size
 
 
 class Matrix(np.ndarray):
@@ -37,6 +38,7 @@ class Operator(LinearOperator):
         return self
 
     def todense(self) -> np.ndarray:
+        check_dense_size(self._inverse.method, self.shape[0])
         return self._matmat(np.eye(self.shape[0]))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:

@@ -7,36 +7,43 @@ from typing import Any
 
 import numpy as np
 
+from jaxqn.checks import warn
 from jaxqn.curvature import catalog
+from jaxqn.curvature.constrained import SQP
 from jaxqn.curvature.method import Method
 
 
 def translate(
     method: Any, size: int, tol: Any, options: dict[str, Any], bounded: bool = False
 ) -> tuple[Method, dict[str, Any]]:
-    """Takes the known names out of `options`. Returns the method and the limits of `minimize`."""
+    """Takes the names that apply out of `options`. Returns the method and the limits of `minimize`."""
 
     def take(*names: str) -> list[Any]:
         return [value for name in names if (value := options.pop(name, None)) is not None]
 
-    memory = take("maxcor")
+    memory = options.get("maxcor")
     if isinstance(method, str):
-        method = "lbfgs" if memory and catalog.is_auto(method) else catalog.SCIPY_NAMES.get(method.lower(), method)
+        wants_pairs = memory is not None and catalog.is_auto(method)
+        method = "lbfgs" if wants_pairs else catalog.SCIPY_NAMES.get(method.lower(), method)
     chosen = catalog.choose_method(method, size, bounded)
-    changes = {"memory": memory[0]} if memory and hasattr(chosen, "memory") else {}
-    search = dict(zip(["max_trials"], take("maxls", "line_search_maxiter"), strict=False))
+    changes = dict(zip(["memory"], take("maxcor") if memory is None or hasattr(chosen, "memory") else [], strict=False))
+    search = {"max_trials": min(trials)} if (trials := take("maxls", "line_search_maxiter")) else {}
     search |= {name: value for name in ("c1", "c2") for value in take(name)}
     changes |= dict(zip(["initial"], take("hess_inv0"), strict=False))
+    if isinstance(chosen, SQP) and (search or changes):
+        raise ValueError('"sqp" has its own search and first matrix, so it takes no maxls, c1, c2 or hess_inv0.')
     chosen = dataclasses.replace(chosen, line_search=dataclasses.replace(chosen.line_search, **search), **changes)  # type: ignore[arg-type]
 
     (gtol,), (order,) = take("gtol") or [tol], take("norm") or [math.inf]
     if not order >= 1:
         raise ValueError(f"norm must be at least 1, not {order}.")
+    if gtol is None and order != math.inf:
+        warn("norm is that of gtol, and without gtol or tol it has no effect.")
     budgets = take("maxfun", "maxgrad")
     limits = {
         "gtol": None if gtol is None else gtol / size ** (1 / order),  # then the chosen norm is within gtol too
         "ftol": next(iter(take("ftol")), None),
-        "xtol": next(iter(take("xrtol")), None) or None,  # SciPy's default 0 means no such test
+        "xtol": next(iter(take("xrtol", "xtol")), None) or None,  # SciPy's default 0 means no such test
         "maxiter": _whole(next(iter(take("maxiter")), None)),
         "maxfev": _whole(min(budgets)) if budgets else None,
     }
@@ -50,7 +57,7 @@ def translate_all(
     unknown = dict(options or {})
     translated = translate(method, size, tol, unknown, bounded)
     if unknown:
-        raise TypeError(f"Unknown options {sorted(unknown)}. See help(jaxqn.scipy.minimize) for the known ones.")
+        raise TypeError(f"Unknown options {sorted(unknown)} for method={method!r}. See help(jaxqn.scipy.minimize).")
     return translated
 
 

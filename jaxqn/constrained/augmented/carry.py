@@ -27,9 +27,12 @@ class Outer(NamedTuple):
     value: Array  # of the augmented Lagrangian, when stock was last taken
     until: Array  # the iteration at which it is taken next
     closing: Array  # x has just been projected, and `value` is the lower bound
+    balanced: Array  # and the multipliers of the rows at their limits balance the gradient there
     closings: Array
     stalls: Array  # the raises in a row that did not lessen the violation
     returns: Array  # to the anchor, after x ran away
+    legs: Array
+    undetermined: Vector  # as the last check left it
 
 
 class Carry(NamedTuple):
@@ -85,7 +88,7 @@ def start(inner: plain.Carry, multipliers: Vector, penalties: Vector, ctol: Arra
     outer = Outer(
         multipliers=multipliers, penalties=penalties, misses=zeros + jnp.inf, anchor=x, sizes=vectors.full_like(x, 0),
         tolerance=zeros + ctol, value=unknown, until=count, closing=jnp.array(False), closings=count, stalls=count,
-        returns=count,
+        returns=count, balanced=jnp.array(False), legs=count, undetermined=vectors.full_like(x, 0),
     )  # fmt: skip
     return Carry(*inner, outer)
 

@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import only_when
-from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, select, total, where
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, max_norm, norm, select, total, where
 from jaxqn.constrained.augmented import projection
 from jaxqn.constrained.augmented.carry import Carry, Setting, unmet
 from jaxqn.constrained.augmented.penalty import misses
 from jaxqn.constrained.augmented.scales import scaled
 from jaxqn.constrained.functions import Functions
+from jaxqn.constrained.optimum import room_left
 from jaxqn.iteration import stopping
 from jaxqn.iteration.limits import Limits
 from jaxqn.iteration.status import Status, first_that_holds, is_among, is_success
@@ -26,6 +27,8 @@ _LEG = 20  # steps, after which the descent is asked whether it has done enough
 _ENOUGH = 0.01  # it has, if the leg gained less than this share of what new multipliers would
 _RATE = 0.25  # to which each renewal must cut the violation, or the penalties rise
 _MOST_STALLS, _MOST_CLOSINGS = 4, 6
+_MOST_RISE = 1000  # of the penalties at once. A gap may also come from a projection on the wrong rows.
+_SPARE_LEGS = 100  # beyond one for each step. `maxiter` does not count a leg in which x stays.
 
 
 class _Stock(NamedTuple):
@@ -72,6 +75,8 @@ def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carr
     doubted = ordinary & ~rescales & progress.spent & (stock.settled | ~stock.improved)
     enough = jnp.where(progress.spent, ~doubted, old.outer.value - old.core.point.value <= _ENOUGH * stock.gain)
     carry = check(carry.with_progress(spent=doubted))
+    undetermined = where(doubted, carry.core.direction, carry.outer.undetermined)
+    carry = carry._replace(outer=carry.outer._replace(undetermined=undetermined, legs=carry.outer.legs + 1))
     decision = _decided(setting, functions.eps, carry, stock, doubted, ordinary & ~rescales & enough)
     return select(due, _carried_out(functions, setting, carry, stock, decision, rescales), old)
 
@@ -86,22 +91,24 @@ def _decided(setting: Setting, eps: float, carry: Carry, stock: _Stock, doubted:
 
     feasible = ~largest(unmet(setting.params.allowed, carry.parts.values, outer.tolerance))
     gap = jnp.where(feasible, abs(carry.core.point.value - outer.value), 100 * stock.level)
-    confirmed = closed & feasible & ~stalled & (gap <= 20 * stock.level + 4 * stock.last_gain)
+    confirmed = closed & feasible & outer.balanced & ~stalled & (gap <= 20 * stock.level + 4 * stock.last_gain)
     # A penalty that is too small does not hold x, though f may be bounded within the constraints.
     ran_away = found == int(Status.UNBOUNDED)
     returns = ran_away & (stock.gain > eps * stock.scale) & (outer.returns < _MOST_STALLS)
+    may_end = confirmed | (renews & feasible & _is_complementary(setting, carry))
     status = first_that_holds(
         (ran_away & ~returns, Status.UNBOUNDED),
-        *((holds & feasible & (renews | confirmed), name) for holds, name in _tolerance_cases(setting.limits, carry)),
+        *((holds & may_end, name) for holds, name in _tolerance_cases(setting.limits, carry)),
         (confirmed, Status.CONVERGED if setting.limits.is_default else Status.PRECISION_LIMIT),
         (closed & ~feasible & stalled, Status.INFEASIBLE),
         (closed & (outer.closings >= _MOST_CLOSINGS), Status.STALLED),
         (checked & stock.settled & ~closes, Status.STALLED),
+        (outer.legs - _SPARE_LEGS > carry.core.progress.nit, Status.STALLED),
         (found == int(Status.MAX_EVALUATIONS), Status.MAX_EVALUATIONS),
         *stopping.budget_cases(setting.limits, carry.core.progress),
     )
     # A gap shows by how much the penalties were too small.
-    rise = jnp.clip(jnp.where(closed, jnp.nan_to_num(gap / stock.last_gain), 0), 10, 1 / eps)
+    rise = jnp.clip(jnp.where(closed, jnp.nan_to_num(gap / stock.last_gain), 0), 10, _MOST_RISE)
     rise = jnp.where(returns, 100, jnp.where((renews & ~stock.improved & ~closes) | closed, rise, 1))
     goes_on = status == int(Status.RUNNING)
     return _Decision(renews, closes & goes_on, returns & goes_on, jnp.where(goes_on, rise, 1), stalls, status)
@@ -132,6 +139,13 @@ def _carried_out(
     return carry.with_progress(status=status, spent=jnp.array(False))
 
 
+def _is_complementary(setting: Setting, carry: Carry) -> Array:
+    """Whether each constraint that a renewal gives a multiplier is at its limit."""
+    allowed, values, outer = setting.params.allowed, carry.parts.values, carry.outer
+    room = room_left(allowed, values, misses(allowed, values, outer.multipliers, outer.penalties)[1])
+    return ~largest(blockwise(jnp.greater, room, outer.tolerance))
+
+
 def _tolerance_cases(limits: Limits, carry: Carry) -> list[tuple[Array, Status]]:
     """The caller's tests, over the steps since the multipliers were last renewed."""
     point, cases = carry.core.point, []
@@ -148,8 +162,19 @@ def _projected(functions: Functions, setting: Setting, carry: Carry, sides: Vect
     # Behind a wall that is steeper than rounding can resolve, the check has seen nothing.
     is_blind = dot(outer.penalties * found.rounding, found.rounding) > level
     penalties = jnp.where(is_blind, functions.eps**0.5, 1 + 0 * level) * outer.penalties
-    outer = outer._replace(tolerance=found.tolerance, penalties=penalties, closing=~is_blind | (found.worst > 1))
-    return _moved(carry._replace(outer=outer), where(found.worst <= 1, found.x, x))
+    grad, reached = setting.box.tamed(x, carry.parts.grad), found.worst <= 1
+    multipliers, left, least = projection.refitted(
+        functions, setting.params, setting.box, found, sizes, grad, outer.multipliers
+    )
+    # The check has judged the slope along the rows. Here it only must not grow by the rows that were let go.
+    least = jnp.fmin(least, norm(sizes * setting.box.projected(x, carry.core.point.grad)))
+    scale = norm(sizes * grad) + jnp.minimum(carry.core.progress.decrease, 1)
+    balanced = reached & (left <= 2 * least + functions.eps ** (1 / 3) * scale)
+    outer = outer._replace(
+        multipliers=where(balanced, multipliers, outer.multipliers), balanced=balanced, tolerance=found.tolerance,
+        penalties=penalties, closing=~is_blind | ~reached,
+    )  # fmt: skip
+    return _moved(carry._replace(outer=outer), where(reached, found.x, x))
 
 
 def _moved(carry: Carry, x: Vector) -> Carry:

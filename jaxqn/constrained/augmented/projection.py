@@ -7,32 +7,19 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.manual_axes import vary_like
-from jaxqn.arrays.vectors import Vector, blockwise, largest, max_norm, select, where
+from jaxqn.arrays.vectors import Vector, blockwise, largest, max_norm, norm, select, where
 from jaxqn.constrained import minres
 from jaxqn.constrained.functions import Functions, Operator, Params
+from jaxqn.constrained.held_rows import HeldRows, linearized
+from jaxqn.constrained.optimum import room_left
 from jaxqn.iteration.box_step import Box
-from jaxqn.problem.constraints import Weighing
 
 _MOST_ROUNDS = 8
-
-
-def linearized(functions: Functions, params: Params, x: Vector) -> tuple[Operator, Operator]:
-    """The products with the Jacobian and with its transpose."""
-    constraints = functions.constraints
-
-    def pull(weights: Vector) -> Vector:
-        return constraints(x, Weighing(params.of_constraints, weights)).grad
-
-    if constraints.gradient != "reverse":
-        return jax.linearize(functools.partial(constraints.values, params=params.of_constraints), x)[1], pull
-    push = jax.vjp(pull, vectors.full_like(params.allowed.lower, 0))[1]  # this also passes a custom_vjp
-    return lambda v: push(v)[0], pull
 
 
 def rounding(push: Operator, x: Vector, values: Vector, sizes: Vector, eps: float) -> Vector:
@@ -45,8 +32,15 @@ class Projected(NamedTuple):
     sides: Vector  # of the constraints that hold
     rounding: Vector  # of those
     tolerance: Vector
-    worst: Array  # violation, in units of that
+    worst: Array  # distance of such a constraint from its limit, in units of that
     rounds: Array
+
+
+def _held_rows(functions: Functions, params: Params, box: Box, x: Vector, sides: Vector, sizes: Vector) -> HeldRows:
+    push, pull = linearized(functions, params, x)
+    scale = where(blockwise(lambda side: side != 0, box.binding(x, 0 * sizes)), 0, sizes)
+    held = blockwise(lambda side: side != 0, sides)
+    return HeldRows(push, pull, scale, held, minres.row_sizes(push, scale), functions.eps)
 
 
 def project(
@@ -57,32 +51,34 @@ def project(
         functions.constraints.values, params=params.of_constraints
     )
 
+    def gaps(values: Vector, sides: Vector, tolerance: Vector) -> tuple[Vector, Array]:
+        def gap(side: Array, value: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where(side == 0, 0, jnp.where(side < 0, lower, upper) - value)
+
+        wanted = blockwise(gap, sides, values, *allowed)
+        return wanted, max_norm(blockwise(lambda e, t: jnp.where(e == 0, 0, e / t), wanted, tolerance))
+
     def one_round(carry: tuple[Projected, Projected]) -> tuple[Projected, Projected]:
         now, best = carry
-        values, (push, pull) = values_at(now.x), linearized(functions, params, now.x)
-        own = rounding(push, now.x, values, sizes, eps)
+        values, rows = values_at(now.x), _held_rows(functions, params, box, now.x, now.sides, sizes)
+        own = rounding(rows.push, now.x, values, sizes, eps)
         tolerance = blockwise(jnp.maximum, own + now.tolerance, ctol)
-        excess = allowed.excess(values)
-        worst = max_norm(blockwise(lambda e, t: jnp.where(e == 0, 0, e / t), excess, tolerance))
-        sides = blockwise(lambda side, e: jnp.where(e == 0, side, -jnp.sign(e)), now.sides, excess)
+        sides = blockwise(lambda side, e: jnp.where(e == 0, side, -jnp.sign(e)), now.sides, allowed.excess(values))
+        # If the rows cannot all be at their limits, those that x is left inside do not hold.
+        stagnates = gaps(values, sides, tolerance)[1] > jnp.maximum(0.5 * now.worst, 1)
+        is_inside = blockwise(
+            lambda room, most: stagnates & (room > most), room_left(allowed, values, sides), tolerance
+        )
+        sides = where(is_inside, 0, sides)
+        wanted, worst = gaps(values, sides, tolerance)
         best = select(worst < best.worst, Projected(now.x, sides, abs(sides) * own, tolerance, worst, now.rounds), best)
 
-        held = blockwise(lambda side: side != 0, sides)
-        wanted = where(held, blockwise(lambda s, low, high: jnp.where(s < 0, low, high), sides, *allowed) - values, 0)
-        scale = where(blockwise(lambda side: side != 0, box.binding(now.x, 0 * sizes)), 0, sizes)
-        spans = minres.row_sizes(push, scale)
-        rows = blockwise(lambda held, span: jnp.where(held & (span > 0), 1 / span, 0), held, spans)
-
-        def gram(weights: Vector) -> Vector:
-            """Dependent rows contradict each other by their rounding, which the ridge absorbs."""
-            return push(scale * (scale * pull(weights))) + where(held, 10 * eps * weights * spans * spans, 0)
-
-        accuracy = jnp.clip(0.1 / worst, 1e-4, 0.1)
-        weights, _ = minres.solve(gram, where(worst > 1, wanted, 0), rows, accuracy, 200 + 4 * vectors.size(values))
-        step = box.move(now.x, scale * (scale * pull(weights))) - now.x
+        rows = rows._replace(held=blockwise(lambda side: side != 0, sides))
+        weights = rows.weights(where(worst > 1, wanted, 0), jnp.clip(0.1 / worst, 1e-4, 0.1))
+        step = box.move(now.x, rows.step(weights)) - now.x
         # What a tiny step leaves unexplained is rounding that the sizes do not show, as of a sum that cancels.
         is_tiny = ~largest(blockwise(lambda s, size: abs(s) > eps**0.75 * size, step, sizes))
-        noise = where(is_tiny, 2 * abs(values_at(now.x + step) - values - push(step)), 0)
+        noise = where(is_tiny, 2 * abs(values_at(now.x + step) - values - rows.push(step)), 0)
         return vary_like((Projected(now.x + step, sides, own, noise, worst, now.rounds + 1), best), x)
 
     def goes_on(carry: tuple[Projected, Projected]) -> Array:
@@ -91,3 +87,25 @@ def project(
 
     start = Projected(x, sides, 0 * sides, 0 * sides, jnp.full((), jnp.inf, vectors.dtype(x)), jnp.int32(0))
     return lax.while_loop(goes_on, one_round, vary_like((start, start), x))[1]
+
+
+def refitted(
+    functions: Functions, params: Params, box: Box, found: Projected, sizes: Vector, grad: Vector, multipliers: Vector
+) -> tuple[Vector, Array, Array]:
+    """Multipliers for the rows that the projection kept, with the right signs. A steep penalty blurs its own.
+
+    Also returns what they leave of ∇f, and what multipliers of any sign would.
+    """
+    rows = _held_rows(functions, params, box, found.x, found.sides, sizes)
+
+    def left(multipliers: Vector) -> Array:
+        return norm(sizes * box.projected(found.x, grad - rows.pull(multipliers)))
+
+    def pressing(multiplier: Array, side: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where((lower == upper) | (multiplier * side < 0), multiplier, 0)
+
+    kept = where(rows.held, multipliers, 0)
+    fitted = kept + rows.balancing(grad - rows.pull(kept), functions.eps ** (1 / 3))
+    old, new = (blockwise(pressing, one, found.sides, *params.allowed) for one in (kept, fitted))
+    before, after = left(old), left(new)
+    return where(after < before, new, old), jnp.fmin(before, after), left(fitted)

@@ -6,9 +6,9 @@ from jax import Array
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import blockwise, dot, max_norm, where
 from jaxqn.constrained import minres
-from jaxqn.constrained.augmented import projection
 from jaxqn.constrained.augmented.carry import Carry, Setting
 from jaxqn.constrained.functions import Functions
+from jaxqn.constrained.held_rows import linearized
 
 _FIRST_STIFFNESS = 10
 
@@ -20,7 +20,7 @@ def scaled(functions: Functions, setting: Setting, carry: Carry) -> Carry:
     sizes = blockwise(jnp.maximum, abs(x), outer.sizes)
     sizes = blockwise(lambda size: jnp.maximum(size, jnp.where(size.any(), jnp.mean(size), 1)), sizes)
     sizes = sizes if setting.units is None else blockwise(jnp.maximum, abs(x), setting.units)
-    reach = minres.row_sizes(projection.linearized(functions, setting.params, x)[0], sizes, 16)
+    reach = minres.row_sizes(linearized(functions, setting.params, x)[0], sizes, 16)
     distance = blockwise(
         lambda c, low, high: jnp.minimum(abs(c - low), abs(c - high)), parts.values, *setting.params.allowed
     )

@@ -66,6 +66,7 @@ class Trust(NamedTuple):
     held: Array  # along these rows
     signs: Array  # of that curvature along each row of the factor
     push: Array  # along those rows that may lead down though they have no slope
+    undetermined: Array  # the variables that move along the rows on which f is level
     promise: Array  # the fall by Newton's step along the rows that held, however long
     probes: Array  # that are left to try with it
     age: Array  # the steps since

@@ -89,6 +89,7 @@ def _framed(cost: int, setting: Setting, carry: Carry) -> tuple[Carry, Frame]:
         region=Context(setting.limits, setting.box, Initial()), free=lower[count:] < upper[count:],
         slack=level(setting, carry), foreseen=zero, last_fall=zero, decrease=zero, earned=carry.progress.nfev,
         budget=setting.limits.maxfev - carry.progress.nfev - cost, due=due, layout=setting.layout, eps=setting.eps,
+        by_differences=setting.by_differences,
     )  # fmt: skip
     free = ~found.basis.taken
     axes = jnp.where(free[:, None] & (found.sides[count:] != 0)[None], 0, found.basis.axes * sizes[None])
@@ -124,6 +125,7 @@ def _adopted(
         held=carry.model.sides != 0,
         signs=found.signs,
         push=found.push,
+        undetermined=found.undetermined,
         promise=found.promise,
         probes=jnp.where(waits, 0, 1 + 2 * jnp.minimum(pushed, 2)),  # one goes before any is tried
         age=jnp.int32(0),

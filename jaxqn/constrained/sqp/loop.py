@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqn.arrays.manual_axes import only_when
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, select, total
 from jaxqn.check.site import Oracle
-from jaxqn.constrained.optimum import Optimum, sides_of
+from jaxqn.constrained.optimum import Optimum, resting_on, sides_of
 from jaxqn.constrained.sqp import merit, model, restoration, subproblem, verdict
 from jaxqn.constrained.sqp.carry import (
     Carry,
@@ -27,7 +27,7 @@ from jaxqn.constrained.sqp.verdict import Taken
 from jaxqn.curvature.constrained import Factored
 from jaxqn.iteration.carry import Core
 from jaxqn.iteration.progress import Progress
-from jaxqn.iteration.status import Status, first_that_holds, is_among, is_lost
+from jaxqn.iteration.status import Status, first_that_holds, is_among, is_lost, is_success
 from jaxqn.iteration.trace import Records
 from jaxqn.problem.objective import Point
 
@@ -54,7 +54,7 @@ def start(setting: Setting, blank: Point, earlier: Core | None = None, trace_len
         first_spans=rows,
         proposal=Proposal(zeros, jacobian, zeros, rows, zero, zero, zero, no),
         restoration=restoration.idle(rows),
-        trust=Trust(no, sides != 0, zeros, zeros, zero, count, count, count, zero + jnp.inf, count),
+        trust=Trust(no, sides != 0, zeros, zeros, zeros > 0, zero, count, count, count, zero + jnp.inf, count),
         records=Records.empty(trace_length, x.dtype) if trace_length else None,
     )
 
@@ -74,7 +74,11 @@ def ending(setting: Setting, carry: Carry) -> tuple[Core, Optimum]:
     status = jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
     on_limits = sides_of(setting.allowed, saved.multipliers, saved.sides[:count])
     on_bounds = sides_of(setting.box, point.grad - matmul(saved.multipliers, carry.jacobian), saved.sides[count:])
-    optimum = Optimum(point, values, failing & ~returns, saved.multipliers, on_limits, on_bounds, saved.sizes)
+    resting = resting_on(setting.box, point.x, on_bounds, setting.eps * saved.sizes)
+    optimum = Optimum(
+        point, values, failing & ~returns, saved.multipliers, on_limits, on_bounds, resting, saved.sizes,
+        is_success(status), carry.trust.undetermined & carry.trust.measured,
+    )  # fmt: skip
     return core._replace(point=point, best=None, progress=core.progress._replace(status=status)), optimum
 
 
@@ -115,7 +119,7 @@ def _arrived(setting: Setting, old: Carry, outcome: Outcome) -> tuple[Carry, Tak
     )
 
     sizes = only_when(old.opening, functools.partial(model.first_sizes, setting, here), sizes)
-    factor = jnp.where((old.model.sizes > 0).all(), factor, jnp.diag(sizes) * lax.rsqrt(model.steepness(sizes, after)))
+    factor = jnp.where(old.model.factor.any(), factor, jnp.diag(sizes) * lax.rsqrt(model.steepness(sizes, after)))
 
     noise, change = jnp.where(visible, 0, outcome.noise), here.point.value - old.core.point.value
     trust = trust._replace(

@@ -14,6 +14,8 @@ from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import dot, matmul, norm, row
 from jaxqn.constrained.basis import Basis, Normals
 
+_MOST_ROWS = 100  # for each variable, that the trips allow for. Few of a long list of rows ever enter.
+
 
 class Solution(NamedTuple):
     point: Array
@@ -80,7 +82,8 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
         )
 
     basis = Basis.spanning(normals, jnp.where(equal, 2, abs(sides)))
-    start = _Trip(basis, sides, jnp.int32(-1), jnp.zeros_like(equal), jnp.array(True), jnp.int32(4 * len(lower) + 10))
+    trips = jnp.int32(10 + 4 * min(len(lower), _MOST_ROWS * len(target)))
+    start = _Trip(basis, sides, jnp.int32(-1), jnp.zeros_like(equal), jnp.array(True), trips)
     end = lax.while_loop(lambda now: now.left > 0, trip, vary_like(start, (normals, target, lower, upper)))
     point, multipliers = least(end.basis, end.sides)
     # One step of refinement, for rows that are nearly dependent.

@@ -15,6 +15,7 @@ from jaxqn.arrays.vectors import matmul, max_norm, over_rows
 from jaxqn.check import conjugate
 from jaxqn.check.conjugate import Factor
 from jaxqn.check.site import Site
+from jaxqn.check.undetermined import moved_by
 from jaxqn.constrained.functions import Operator
 from jaxqn.constrained.sqp.carry import Carry, Setting, Task, grain
 from jaxqn.constrained.sqp.model import steepness
@@ -33,8 +34,9 @@ class Frame(NamedTuple):
 
 class TrueFactor(NamedTuple):
     rows: Array
-    signs: Array  # these two are as in `Trust`
+    signs: Array  # these three are as in `Trust`
     push: Array
+    undetermined: Array
     fall: Array  # about, by Newton's step
     promise: Array  # as in `Trust`
     products: Array  # that it took beyond those of the matrix
@@ -78,6 +80,8 @@ def true_factor(
     rows = matmul(factor.rows, jnp.where(frame.free[:, None], along, across * lax.rsqrt(bends)[:, None]))
     slopes, error = _slopes(setting, carry, frame, task, conjugates)
     promise = 0.5 * jnp.sum(jnp.where((factor.signs != 0) & (abs(slopes) > error), slopes**2, 0))
+    if site.has_coarse_slopes:  # the matrix is measured only once, so any fall may hide along a soft direction
+        promise = jnp.where(conjugate.may_be_noise(factor, site.eps**-0.5), jnp.fmax(promise, abs(task.value)), promise)
     return TrueFactor(*_tamed(setting, carry, frame, task, matrix, rows, factor.signs), promise, count)
 
 
@@ -89,7 +93,7 @@ def _slopes(setting: Setting, carry: Carry, frame: Frame, task: Task, rows: Arra
 
 def _tamed(
     setting: Setting, carry: Carry, frame: Frame, task: Task, matrix: Array, rows: Array, signs: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array]:
     """Gives each flat row a length: a long one if f has a slope along it, and else one that harvests no rounding."""
     reach = 1 / jnp.max(abs(rows) / carry.model.sizes[None], 1)
     units, bends = reach[:, None] * rows, abs(signs) * reach**2
@@ -103,4 +107,5 @@ def _tamed(
     far = jnp.maximum(0.3 * bends, jnp.where(flat, 0, 100 * frame.site.slack))
     push = jnp.where(explores, jnp.where(slopes > 0, -1, 1) * jnp.sqrt(far), 0)
     fall = jnp.sum(slopes * (slopes / bends))
-    return units * lax.rsqrt(bends)[:, None], jnp.where(explores, -1, abs(signs)), push, fall
+    undetermined = moved_by(units / carry.model.sizes[None], level & frame.free)
+    return units * lax.rsqrt(bends)[:, None], jnp.where(explores, -1, abs(signs)), push, undetermined, fall

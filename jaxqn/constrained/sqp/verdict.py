@@ -7,12 +7,14 @@ from jax import Array
 
 from jaxqn.arrays.vectors import matmul, max_norm
 from jaxqn.check.site import OUT_OF_REACH
+from jaxqn.constrained.optimum import room_left
 from jaxqn.constrained.sqp import restoration
 from jaxqn.constrained.sqp.carry import Carry, Setting, Task, grain, level, rounding, unmet
 from jaxqn.iteration import stopping
 from jaxqn.iteration.status import Status, first_that_holds
 
 _MOST_IDLE, _MOST_FRUITLESS = 3, 4
+_MOST_CHECKS = 40  # with no visible fall, stuck or not. `maxiter` does not count one that leads to no step.
 _NEAR = 1e-4  # from a step this short beside x, Newton's method needs two more and BFGS about four
 
 
@@ -71,6 +73,7 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
     ends = trusted & outlook.is_last
     gives_up = outlook.stuck & ((trust.fruitless >= _MOST_FRUITLESS) | (trusted & (feasible | restoring)))
     gives_up |= (carry.restoration.times > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
+    gives_up |= trust.fruitless > _MOST_CHECKS
     over = (ends | gives_up) & ~restored
 
     last, coming = (max_norm(step / carry.model.sizes) for step in (taken.step, carry.core.direction))
@@ -95,10 +98,15 @@ def judged(setting: Setting, carry: Carry, taken: Taken) -> Carry:
 
 
 def _tolerance_cases(setting: Setting, carry: Carry, taken: Taken, grad_norm: Array) -> list[tuple[Array, Status]]:
-    """The caller's tests. A multiplier counts only for a constraint that is at its limit."""
-    limits, point, cases = setting.limits, carry.core.point, []
-    if limits.gtol is not None:
-        apart = abs(matmul(carry.jacobian, carry.core.direction)) > jnp.maximum(setting.ctol, rounding(setting, carry))
-        cases.append(((grad_norm <= limits.gtol) & ~(apart & (carry.model.multipliers != 0)).any(), Status.CONVERGED))
-    step = point.value - taken.change, point.value, max_norm(taken.step), max_norm(point.x)
-    return cases + stopping.step_cases(limits, *step, taken.moved & ~taken.crawled)
+    """The caller's tests. They count only where x lies on all the rows that hold."""
+    limits, point, sides, count = setting.limits, carry.core.point, carry.model.sides, len(carry.values)
+    tolerance = jnp.maximum(setting.ctol, rounding(setting, carry))
+    on_rows = (room_left(setting.allowed, carry.values, sides[:count]) <= tolerance).all()
+    on_rows &= (room_left(setting.box, point.x, sides[count:]) <= grain(setting, carry)).all()
+    cases = [] if limits.gtol is None else [(on_rows & (grad_norm <= limits.gtol), Status.CONVERGED)]
+    # A step may be short only because it met a row. The multipliers balance the gradient if the next is short too.
+    x_norm, counts = max_norm(point.x), on_rows & taken.moved & ~taken.crawled
+    last = stopping.step_cases(limits, point.value - taken.change, point.value, max_norm(taken.step), x_norm, counts)
+    next_value, next_length = point.value - carry.proposal.fall, max_norm(carry.core.direction)
+    coming = stopping.step_cases(limits, point.value, next_value, next_length, x_norm)
+    return cases + [(held & holds, name) for (held, name), (holds, _) in zip(last, coming, strict=True)]

@@ -1,0 +1,36 @@
+"""The variables along which f is level at a minimum, so that their values mean nothing. No verdict rests on this.
+
+Either the Hessian is singular, as with a redundant parameter, or f levels out as a variable runs off.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays.vectors import Vector, blockwise, max_norm
+from jaxqn.check.site import Site
+from jaxqn.problem.objective import Point
+
+COLLINEAR = 1e3  # a variance so many times that of a variable alone belongs to a combination of several
+_LEAST_SHARE = 0.03  # of a direction, that a variable needs to be named
+_TAIL = 1e4  # f·w² over f, on a tail e⁻ʷ where a solve ends
+
+
+def moved_by(rows: Array, chosen: Array) -> Array:
+    """The variables that take part in any of the chosen rows, which are in the variables' own units."""
+    return (chosen[:, None] & (abs(rows) > _LEAST_SHARE * jnp.max(abs(rows), 1, keepdims=True))).any(0)
+
+
+def heads_for_zero(x: Array, step: Array) -> Array:
+    """As at the minimum of x⁴. Beside its own size such a variable seems free, but it is not."""
+    return step * jnp.sign(x) < -0.1 * abs(x)
+
+
+def runs_off(site: Site, step: Vector, variances: Vector, end: Point) -> Vector:
+    """The variables that Newton's step moved far without levelling their slope, and whose whole size f cannot show."""
+    least_step, least_fall = site.eps**0.5 * max_norm(site.point.x), site.level_of_slopes + site.last_fall
+
+    def entry(x: Array, step: Array, variance: Array, before: Array, after: Array) -> Array:
+        is_far = (abs(step) > jnp.maximum(1e-3 * abs(x), least_step)) & ~heads_for_zero(x, step)
+        return is_far & (after * jnp.sign(before) > 0.2 * abs(before)) & (x * (x / variance) <= _TAIL * least_fall)
+
+    return blockwise(entry, site.point.x, step, variances, site.grad, end.grad)

@@ -1,0 +1,43 @@
+"""Lets `jax.export` serialize a function that takes or returns a result or a state.
+
+Serialized functions name these classes, so the names must stay. What is static in them is pickled.
+"""
+
+import pickle
+
+import jax
+
+from jaxqn.arrays.vectors import Blocks
+from jaxqn.curvature.constrained import Factored, Penalized
+from jaxqn.curvature.dense.conjugate import Factor
+from jaxqn.curvature.dense.form import DenseState
+from jaxqn.curvature.gauss_newton import GaussNewtonState
+from jaxqn.curvature.limited.compact import Products
+from jaxqn.curvature.limited.conjugate_gradient import ConjugateState, ShannoState
+from jaxqn.curvature.limited.method import LimitedState
+from jaxqn.curvature.limited.one_vector import OneVectorState
+from jaxqn.curvature.limited.ring import Ring
+from jaxqn.iteration.trace import Records, Trace
+from jaxqn.problem.objective import Point
+from jaxqn.problem.preconditioner import Initial
+from jaxqn.results.covariance import Covariance
+from jaxqn.results.inverse_hessian import InverseHessian
+from jaxqn.results.result import Result
+from jaxqn.results.saved import Core, Monitor, Progress
+from jaxqn.results.state import State
+
+_CLASSES = Blocks, Covariance, Initial, InverseHessian, Result, State, Trace
+_RECORDS = (
+    ConjugateState, Core, DenseState, Factor, Factored, GaussNewtonState, LimitedState, Monitor, OneVectorState,
+    Penalized, Point, Products, Progress, Records, Ring, ShannoState,
+)  # fmt: skip
+
+
+def install(*more_records: type) -> None:
+    for kind in _CLASSES:
+        jax.export.register_pytree_node_serialization(
+            kind, serialized_name=f"jaxqn.{kind.__name__}", serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )  # fmt: skip
+    for record in (*_RECORDS, *more_records):
+        jax.export.register_namedtuple_serialization(record, serialized_name=f"jaxqn.{record.__name__}")
