@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.arrays.vectors import PyTree, gathered, mapped
+from jaxqn.arrays.vectors import PyTree, gathered
 from jaxqn.checks import as_tuple
 from jaxqn.debugging import own_work
 from jaxqn.minimization import minimize
@@ -71,7 +71,10 @@ def minimize_batch(
         return minimize(fun, x0, tuple(args), **options)
 
     def solve_share(share: list[Array]) -> _Solved:
-        return mapped(lambda arrays: split(solve_one(arrays)), share)
+        try:
+            return jax.vmap(lambda arrays: split(solve_one(arrays)))(share)
+        except NotImplementedError:  # as for an exported function
+            return jax.lax.map(lambda arrays: split(solve_one(arrays)), share)
 
     mesh = jax.sharding.get_abstract_mesh()
     if devices is not None and (not len(devices) or (not mesh.empty and len(devices) != mesh.size)):

@@ -54,3 +54,10 @@ def test_a_model_with_no_parameters_gives_its_loss(dtype):
     run = SVI(fixed, lambda: None, optimizer, Trace_ELBO()).run(jax.random.key(0), 2, progress_bar=False)
     assert_allclose(run.losses, 2 + 0.5 * np.log(2 * np.pi), rtol=1e-6)
     assert run.params == {} and optimizer.get_status(run.state.optim_state) == jaxqn.Status.CONVERGED
+
+
+@pytest.mark.long
+def test_constraints_with_the_default_method():
+    optimizer = jaxqn.numpyro.Minimize(constraints=jaxqn.Constraint(lambda p: p["m"].sum(), 1, 1))
+    _, state = optimizer.eval_and_update(lambda p: (p["m"] @ p["m"], None), optimizer.init({"m": np.zeros(2)}))
+    assert_allclose(optimizer.get_params(state)["m"], 0.5)

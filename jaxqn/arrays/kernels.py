@@ -87,6 +87,6 @@ def loop_stride(written: Array) -> Array:
 
     A joined loop runs on one thread, however large its arrays. A sum that goes to the library prevents that.
     """
-    if written.size < _WORTH_THREADS:
+    if not isinstance(written.size, int) or written.size < _WORTH_THREADS:
         return jnp.int32(1)
     return 1 + jnp.isnan(jnp.sum(written.ravel()[: 2 * _ARRAY_LIMIT])).astype(jnp.int32)

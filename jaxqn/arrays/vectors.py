@@ -125,7 +125,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def products(left: Array, right: Array) -> Array:
     """The inner product of each row of one with each row of the other."""
-    if left.size >= _SMALL_PRODUCT or len(left) > _FEW_ROWS:
+    if not isinstance(left.size, int) or left.size >= _SMALL_PRODUCT or len(left) > _FEW_ROWS:
         return matmul(left, right.T)
     # Sums in lanes vectorize, if XLA is kept from joining the two steps.
     padding = (0, 0), (0, -left.shape[1] % _LANES)
@@ -216,7 +216,7 @@ def changed_if(enabled: Array, change: Callable[..., Array], matrix: Array, *ope
 
 
 def has_few_entries(a: Array) -> bool:
-    return a.size <= _SMALL_PRODUCT
+    return isinstance(a.size, int) and a.size <= _SMALL_PRODUCT
 
 
 def is_sharded(a: Array) -> bool:

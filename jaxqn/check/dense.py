@@ -17,6 +17,7 @@ from jaxqn.check.search import Newton, Survey, side_lines
 from jaxqn.check.site import Oracle, Site, signs
 
 _MOST_COLUMNS = 5  # that are searched, each to both sides
+_UNSTEADY = 0.05  # a change in a curvature that is more than the rounding of an exact product
 _PLAIN = 100  # a condition number that one round of coarse slopes measures
 
 
@@ -25,7 +26,7 @@ class _Round(NamedTuple):
     products: Array
     left: Array  # the rows still to be multiplied
     tally: Tally
-    beside: Array  # a step from x to where the softest row is multiplied once more; 0 in any other round
+    beside: Array  # a step from x to where the softest direction is multiplied once more; 0 in any other round
     unsteady: Array  # a curvature that was measured again came out otherwise
 
 
@@ -58,6 +59,7 @@ def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Site, Vector, V
     """The next row. A product that `tests` the rules of autodiff moves all variables instead."""
     units = now.factor.units
     v = jnp.where(tests, units * signs(units, 0), row(now.factor.rows, jnp.argmax(now.left)))
+    v = jnp.where(now.beside.any(), _softest(site, now.factor)[0], v)
     # A row that is left for a later round is softer than differences could resolve.
     length = jnp.where(now.factor.rounds > 0, 0.03, jnp.ones_like(site.slack))
     x = where(now.beside.any(), site.region.move(site.point.x, site.on_free(site.unflat(now.beside))), site.point.x)
@@ -67,7 +69,9 @@ def _next_vector(site: Site, now: _Round, tests: Array) -> tuple[Site, Vector, V
 
 def _store(site: Site, now: _Round, tests: Array, product: Product) -> _Round:
     index, rows = jnp.argmax(now.left), now.factor.rows
-    rows = set_row(rows, index, jnp.where(site.flat_free, site.flat(product.of), row(rows, index)), ~tests)
+    rows = set_row(
+        rows, index, jnp.where(site.flat_free, site.flat(product.of), row(rows, index)), ~tests & ~now.beside.any()
+    )
     products = set_row(now.products, index, site.flat(product.value), ~tests)
     left = set_row(now.left, index, jnp.array(False), ~tests)
     return now._replace(factor=now.factor._replace(rows=rows), products=products, left=left, tally=product.tally)
@@ -90,20 +94,20 @@ def _refined(site: Site, now: _Round) -> _Round:
     was_beside = now.beside.any()
     factor = conjugate.refined(now.factor, now.products, site.eps, conjugate.RESOLUTION * site.eps)
     factor = select(was_beside, now.factor, factor)
-    faint, rows = _faint(site, factor), factor.rows
-    softest = jnp.arange(len(rows)) == jnp.argmax(jnp.where(faint, factor.lengths, 0))
-    unsteady = was_beside & (abs(jnp.sum(jnp.where(softest[:, None], rows * now.products, 0)) - 1) > 0.25)
+    (v, is_faint), rows = _softest(site, factor), factor.rows
+    unsteady = was_beside & (abs(dot(v, now.products[0]) - 1) > _UNSTEADY)
 
-    goes_beside = faint.any() & ~factor.unfinished & ~was_beside & now.tally.exact
+    goes_beside = is_faint & ~factor.unfinished & ~was_beside & now.tally.exact
     x, slopes = site.flat(site.point.x), jnp.where(factor.signs > 0, project(rows, site.flat(site.grad)), 0)
     beside = jnp.where(goes_beside, 8 * site.eps * signs(x, 0) * x - 0.5 * combine(slopes, rows), 0)
-    return _Round(factor, now.products, jnp.where(goes_beside, softest, factor.pending), now.tally, beside, unsteady)
+    left = jnp.where(goes_beside, jnp.arange(len(rows)) == 0, factor.pending)
+    return _Round(factor, now.products, left, now.tally, beside, unsteady)
 
 
-def _faint(site: Site, factor: Factor) -> Array:
-    is_collinear = (factor.signs > 0) & (factor.lengths**2 > undetermined.COLLINEAR)
-    extent = jnp.max(abs(factor.rows * site.flat(site.point.x)[None] / factor.units[None] ** 2), 1) / factor.lengths**2
-    return is_collinear & site.is_faint(extent**2)
+def _softest(site: Site, factor: Factor) -> tuple[Array, Array]:
+    rows = jnp.where(factor.signs[:, None] > 0, factor.rows / factor.units[None], 0)
+    v, is_faint = undetermined.softest(site, rows, factor.units)
+    return v * factor.units, is_faint
 
 
 def _lines(
@@ -127,9 +131,8 @@ def _lines(
     lines = lines._replace(promise=jnp.where((last & (factor.signs > 0))[:, None], 0, lines.promise))
     chosen = _greatest(lines.promise[:, 0], min(len(rows), _MOST_COLUMNS))
     lines = jax.tree.map(lambda leaf: leaf[chosen], lines)
-    in_units = rows / factor.units[None]
-    singular = undetermined.moved_by(in_units, factor.signs <= 0)
-    in_valley = undetermined.moved_by(in_units, unsteady & _faint(site, factor))
+    singular = undetermined.moved_by(rows / factor.units[None], factor.signs <= 0)
+    in_valley = undetermined.moved_by((_softest(site, factor)[0] / factor.units)[None], unsteady[None])
     singular |= in_valley & ~undetermined.heads_for_zero(x, site.flat(newton.step))
     return Survey(
         newton=newton._replace(fall=jnp.where(last, jnp.minimum(newton.fall, site.level), newton.fall)),

@@ -43,10 +43,7 @@ def glance(oracle: Oracle, site: Site, variances: Vector) -> Glance:
     # The sum of its squares bounds one over the least eigenvalue, and n bounds the greatest.
     error = jnp.maximum(conjugate.RESOLUTION * site.eps, 3 * jnp.max(abs(hessian - hessian.T)))
     definite = len(free) * error * jnp.sum(factor**2) < 1
-    inflation = jnp.sum(factor**2, 0)
-    collinear = inflation > undetermined.COLLINEAR
-    extent = jnp.max(jnp.where(collinear, abs(site.flat(site.point.x)) / units, 0))
-    definite &= ~(collinear.any() & site.is_faint(extent**2 / inflation.max()))
+    definite &= ~undetermined.softest(site, factor, units)[1]
 
     c = project(factor, units * site.flat(site.grad))
     shares, fall = jnp.where(free, -combine(c, factor), 0), 0.5 * dot(c, c)

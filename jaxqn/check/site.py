@@ -49,6 +49,7 @@ class Site:
     layout: Layout = field(metadata={"static": True})
     eps: float = field(metadata={"static": True})
     by_differences: bool = field(default=False, metadata={"static": True})  # of f itself, and not of residuals
+    regular: Array | bool = False  # the model is sure that no variable is redundant
     face: Face = WHOLE  # the variables that a dense survey covers
 
     @property

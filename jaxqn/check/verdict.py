@@ -107,7 +107,8 @@ def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     on_ring = (bends.max() > 0) & site.is_faint(bends.max() ** 2) & ~end.open_ended
     minimum = ~end.blocked & ((explained & (~survey.indefinite | on_ring)) | vanished)
     runs_off = undetermined.runs_off(site, survey.newton.step, survey.variances, end.point)
-    marks = vectors.blockwise(lambda a, b: (a | (b & (end.step > 0))).astype(size.dtype), survey.singular, runs_off)
+    marks = vectors.where(site.regular, False, survey.singular), vectors.where(end.step > 0, runs_off, False)
+    marks = vectors.blockwise(lambda one, other: (one | other).astype(size.dtype), *marks)
     direction = site.direction if is_dense(site.point.x) else survey.newton.step
     return Finding(
         point=end.point,

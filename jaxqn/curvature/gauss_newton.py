@@ -72,7 +72,8 @@ class GaussNewton(Method):
         )  # fmt: skip
 
     def _outlook(self, state: GaussNewtonState) -> Outlook:
-        return Outlook(fall=state.fall, bend=state.bend, blind=state.blind)
+        regular = (state.damping == 0) & (norm(state.factor) * jnp.finfo(state.fall.dtype).eps < 0.01)
+        return Outlook(fall=state.fall, bend=state.bend, blind=state.blind, regular=regular)
 
     def _update(
         self, state: GaussNewtonState, step: Step, request: Request, initial: Initial

@@ -76,3 +76,4 @@ class Outlook(NamedTuple):
     fall: Array  # of f, on the way to the model's minimum
     bend: Vector  # its part of second order, which is no part of its slope
     blind: Array  # no variable has a visible effect, so a zero gradient shows nothing
+    regular: Array  # the Jacobian has full rank, so no variable is redundant

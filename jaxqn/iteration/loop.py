@@ -96,6 +96,7 @@ def site_of(descent: Descent, layout: Layout, context: Context, carry: Carry) ->
         earned=progress.nfev,
         budget=limits.maxfev - progress.nfev,
         due=is_due(carry),
+        regular=outlook is not None and outlook.regular,
         layout=layout,
         eps=descent.eps,
         by_differences=descent.by_differences,

@@ -31,7 +31,7 @@ def translate(
     search |= {name: value for name in ("c1", "c2") for value in take(name)}
     changes |= dict(zip(["initial"], take("hess_inv0"), strict=False))
     if isinstance(chosen, SQP) and (search or changes):
-        raise ValueError('"sqp" has its own search and first matrix, so it takes no maxls, c1, c2 or hess_inv0.')
+        raise ValueError('"sqp" has its own search and matrix: no maxls, line_search_maxiter, c1, c2 or hess_inv0.')
     chosen = dataclasses.replace(chosen, line_search=dataclasses.replace(chosen.line_search, **search), **changes)  # type: ignore[arg-type]
 
     (gtol,), (order,) = take("gtol") or [tol], take("norm") or [math.inf]
@@ -43,7 +43,7 @@ def translate(
     limits = {
         "gtol": None if gtol is None else gtol / size ** (1 / order),  # then the chosen norm is within gtol too
         "ftol": next(iter(take("ftol")), None),
-        "xtol": next(iter(take("xrtol", "xtol")), None) or None,  # SciPy's default 0 means no such test
+        "xtol": max(take("xrtol", "xtol"), default=None) or None,  # SciPy's default 0 means no such test
         "maxiter": _whole(next(iter(take("maxiter")), None)),
         "maxfev": _whole(min(budgets)) if budgets else None,
     }

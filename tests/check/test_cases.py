@@ -145,14 +145,15 @@ def test_float32_follows_a_curved_valley_in_which_each_step_gains_little():
 @pytest.mark.parametrize("bounds", [None, (-1e4, None)])
 def test_a_shelf_on_a_ramp_is_no_minimum(bounds):
     """Ripples nearly level the ramp once a period, where float32 shows no fall. Its only minimum is at 0."""
-    count, rng = 64, np.random.default_rng(0)
+    count, rng = 600, np.random.default_rng(0)
 
-    def ramp(x, ripple):
+    def ramp(x, ripple, offset):
         distance = jnp.sqrt(1 + x**2)
-        return 3000 + distance + ripple * jnp.sin(x) * x / distance
+        return offset + distance + ripple * jnp.sin(x) * x / distance
 
-    solve = jax.jit(jax.vmap(lambda x, ripple: jaxqn.minimize(ramp, x, (ripple,), bounds=bounds)))
+    solve = jax.jit(jax.vmap(lambda x, *args: jaxqn.minimize(ramp, x, args, bounds=bounds)))
     with jax.enable_x64(False):
-        result = solve(rng.uniform(200, 2000, count), 1 - 10 ** rng.uniform(-3, -1, count))
+        offsets = np.resize([3e3, 1e6, 1e7], count)
+        result = solve(rng.uniform(200, 2000, count), 1 - 10 ** rng.uniform(-3, -1, count), offsets)
     assert result.success.all()
     assert_allclose(result.x, 0, atol=0.01)

@@ -240,3 +240,21 @@ def test_the_derivative_of_a_fit_loses_the_condition_of_its_jacobian_only_once(d
         exact = np.linalg.pinv(np.float64(design))
         error = np.linalg.norm(np.float64(slopes(design, dtype(rng.standard_normal(2 * n)))) - exact, 2)
         assert error < 5 * np.finfo(dtype).eps * condition * np.linalg.norm(exact, 2)
+
+
+@pytest.mark.long
+def test_a_truncated_solve_gives_its_last_iterate():
+    def slope(curvatures, **options):
+        def solution(t):
+            how = jaxqn.Implicit(solver="cg", precondition=False, maxiter=2, **options)
+            fun = lambda x: 0.5 * curvatures @ x**2 - t * x.sum()  # noqa: E731
+            return jaxqn.minimize(fun, np.zeros(4), gtol=0, maxiter=0, implicit=how).x
+
+        return jax.jacfwd(solution)(1.0)
+
+    convex, indefinite = np.array([1.0, 2, 3, 4]), np.array([-3.0, 2, 3, 4])
+    krylov = np.c_[np.ones(4), convex]
+    wanted = krylov @ np.linalg.solve(krylov.T @ (convex[:, None] * krylov), krylov.sum(0))
+    assert_allclose(slope(convex, truncate=True), wanted)
+    assert_allclose(slope(indefinite, truncate=True), np.full(4, 4 / indefinite.sum()))  # one step
+    assert np.isnan(slope(convex)).all()

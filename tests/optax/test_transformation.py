@@ -241,3 +241,21 @@ def test_a_search_of_optax_is_passed_in_where_optax_would_chain_it(dtype):
         chain = optax.chain(jaxqn.optax.lbfgs(linesearch=None), search)
         chained = train(chain, lambda x, unrelated=None: rosenbrock(x), dtype(START), 100, cached=False)[0]
     assert_allclose([passed, chained], 1, atol=1e-3)
+
+
+@pytest.mark.long
+def test_the_last_batchs_value_and_gradient_do_no_harm():
+    def final(cached):
+        opt = jaxqn.optax.lbfgs()
+
+        def step(carry, batch):
+            (w, state), loss = carry, lambda w: jnp.mean((batch[0] @ w - batch[1]) ** 2)
+            stored = optax.value_and_grad_from_state(loss)(w, state=state)
+            value, grad = jax.tree.map(lambda *both: jnp.where(cached, *both), stored, jax.value_and_grad(loss)(w))
+            updates, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+            return (w + updates, state), abs(w - 1).mean()
+
+        return jax.lax.scan(step, (np.zeros(10), opt.init(np.zeros(10))), (INPUTS, OUTPUTS))[1][-200:].mean()
+
+    stale, fresh = jax.vmap(final)(np.array([True, False]))
+    assert stale < 1.2 * fresh < 0.05

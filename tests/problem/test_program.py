@@ -198,3 +198,17 @@ def test_a_reference_is_refused(dtype):
         for wrap in (lambda f: f, jax.jit):
             with pytest.raises(TypeError, match=r"jax\.Ref.*ref\[\.\.\.\]"):
                 jaxqn.minimize(wrap(fun), dtype(0), args)
+
+
+@pytest.mark.parametrize("spoil", ["changed", "deleted"])
+def test_the_cache_holds_no_array_of_an_earlier_objective(spoil):
+    def objective(data):
+        inner = jax.checkpoint(jax.jit(lambda x: jnp.sum((x - data) ** 2)))
+        return lambda x: jax.lax.scan(lambda total, _: (total + inner(x), None), 0.0, length=1)[0]
+
+    make = np.array if spoil == "changed" else jnp.array
+    numbers = [5.0, 6.0 + len(spoil) + (spoil == "changed")]
+    first = make(numbers)
+    jax.eval_shape(lambda x: jaxqn.minimize(objective(first), x, ftol=1e-3), np.zeros(2))
+    first.fill(0) if spoil == "changed" else first.delete()
+    assert_allclose(jaxqn.minimize(objective(make(numbers)), np.zeros(2), gtol=1e-9).x, numbers)

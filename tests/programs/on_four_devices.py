@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.sparse
 from jax import P
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
@@ -199,3 +201,46 @@ def test_more_pairs_and_measured_units_stay_sharded(mesh):
     result = compiled(0 * w, w)
     assert_stays_sharded(compiled, result)
     assert result.nhev > 0 and result.nfev < 200
+
+
+def test_minimize_batch_under_a_mesh(mesh):
+    weights = jax.device_put(np.linspace(1, 2, 8), P("d"))
+    options = {"in_axes": (None, 0, None), "gtol": 1e-9}
+    for shifts in (np.linspace(-1, 1, 7), jax.device_put(np.linspace(-1, 1, 8), P("d"))):
+        result = jaxqn.minimize_batch(lambda x, c, w: w.sum() * (x - c) ** 2, 0.0, (shifts, weights), **options)
+        assert_allclose(result.x, shifts, atol=1e-9)
+
+
+def sharded_bowl(x, centre=1.0):
+    return jnp.sum((x - centre) ** 2)
+
+
+def test_forward_mode_vmap_and_a_sparse_matrix_with_a_sharded_x(mesh):
+    x = jax.device_put(np.zeros(256), P("d"))
+    assert_allclose(jaxqn.minimize(sharded_bowl, x, jac="forward", gtol=1e-9).x, 1)
+    centres = np.array([1.0, 2, 3])
+    batch = jax.vmap(lambda centre: jaxqn.minimize(sharded_bowl, x, centre).x)(centres)
+    assert_allclose(np.asarray(batch)[:, 0], centres)
+    total = scipy.optimize.LinearConstraint(scipy.sparse.csr_array(np.ones((1, 256))), 64, 64)
+    assert_allclose(jaxqn.minimize(sharded_bowl, x, constraints=total).x, 0.25)
+
+
+def test_sharded_arrays_need_no_current_mesh():
+    data = jax.device_put(np.linspace(0, 2, 256), jax.NamedSharding(jax.make_mesh((4,), ("d",)), P("d")))
+    assert_allclose(jaxqn.minimize(sharded_bowl, data).x, 1)
+    assert_allclose(jaxqn.minimize(sharded_bowl, 0.0, (data,)).x, 1)
+
+
+def test_the_host_driver_stays_on_the_first_cpu():
+    def fun(x):
+        assert jnp.zeros(()).devices() == {other}
+        return scipy.optimize.rosen(x)
+
+    def watch(_):
+        placed.update(device for array in jax.live_arrays() if id(array) not in old for device in array.devices())
+
+    other, placed, before = jax.devices()[2], set(), jax.live_arrays()
+    old = set(map(id, before))
+    with jax.default_device(other):
+        assert scipy.optimize.minimize(fun, [0, 0], method=jaxqn.scipy.method, callback=watch, tol=1e-4).success
+    assert placed == {jax.devices("cpu")[0]}

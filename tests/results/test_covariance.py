@@ -157,3 +157,34 @@ def test_the_derivative_of_errors_asks_for_the_highest_precision(dtype):
     traced = jax.make_jaxpr(jax.grad(error))(np.ones(5, dtype))
     precisions = {eqn.params["precision"] for eqn in equations(traced.jaxpr) if eqn.primitive.name == "dot_general"}
     assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+@pytest.mark.long
+@pytest.mark.mixes_dtypes
+def test_true_errors_stand_the_noise_of_float32_and_a_bound_close_by():
+    rng = np.random.default_rng(0)
+    design, hidden = rng.standard_normal((600, 60)), rng.standard_normal(600)
+    design[:, 1] = design[:, 0] + 3e-4 * hidden
+    design = np.float32(design)
+    for room in (np.inf, 1e-3, 1e-4, 2e-5):
+        seen = np.float32(3 * hidden + design[:, 2:] @ rng.standard_normal(58) + rng.standard_normal(600))
+        best = np.linalg.lstsq(np.float64(design), np.float64(seen))[0]
+        if room < np.inf:  # the noise of f would hide so little room
+            seen = np.float32(seen - design[:, :2] @ best[:2])
+        lower = np.where(np.arange(60) == 5, best - room, -np.inf)
+        with jax.enable_x64(False):
+            fit = jaxqn.least_squares(
+                lambda x, y: design @ x - y, jnp.zeros(60), seen, bounds=(lower, None), covariance="absolute"
+            )
+        errors = np.linalg.norm(np.linalg.pinv(np.float64(design)), axis=1)
+        assert fit.covariance.valid
+        assert_allclose(fit.covariance.stderr, errors, rtol=0.02)
+
+
+@pytest.mark.long
+def test_zeros_that_depend_on_nothing_are_padding():
+    t, real = np.linspace(0, 4, 100), np.arange(100) % 5 == 0
+    design = np.c_[np.ones(100), t]
+    seen = 1 + t + 0.1 * np.random.default_rng(0).standard_normal(100)
+    fit = jaxqn.least_squares(lambda p: jnp.where(real, design @ p - seen, 0), np.zeros(2), covariance=True)
+    assert_allclose(fit.covariance.todense(), np.polyfit(t[real], seen[real], 1, cov=True)[1][::-1, ::-1])

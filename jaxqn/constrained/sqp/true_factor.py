@@ -107,5 +107,5 @@ def _tamed(
     far = jnp.maximum(0.3 * bends, jnp.where(flat, 0, 100 * frame.site.slack))
     push = jnp.where(explores, jnp.where(slopes > 0, -1, 1) * jnp.sqrt(far), 0)
     fall = jnp.sum(slopes * (slopes / bends))
-    undetermined = moved_by(units / carry.model.sizes[None], level & frame.free)
+    undetermined = moved_by(units / carry.model.sizes[None], level & (signs == 0))
     return units * lax.rsqrt(bends)[:, None], jnp.where(explores, -1, abs(signs)), push, undetermined, fall
