@@ -116,11 +116,14 @@ def _on_mesh(solve: _Solve, mesh: Any, batch: list[Array]) -> _Solved:
         return jax.device_put(tree, jax.NamedSharding(mesh, spec) if isinstance(mesh, jax.sharding.Mesh) else spec)
 
     rows, size = jax.P(mesh.axis_names), batch[0].shape[0]
-    batch = placed([_padded(leaf, mesh.size) for leaf in batch], rows)
-    program, params = trace_solves(
-        jax.shard_map(solve, mesh=mesh, in_specs=(rows,), out_specs=rows, check_vma=False), batch
-    )
-    solved = program.output.fill(program.compiled(batch, placed(params, jax.P())))
+    shares = placed([_padded(leaf, mesh.size) for leaf in batch], rows)
+    try:
+        program, params = trace_solves(
+            jax.shard_map(solve, mesh=mesh, in_specs=(rows,), out_specs=rows, check_vma=False), shares
+        )
+    except NotImplementedError:  # `shard_map` cannot close over an array that lies on an explicit mesh
+        return solve(batch)
+    solved = program.output.fill(program.compiled(shares, placed(params, jax.P())))
     return solved if size % mesh.size == 0 else _joined([solved], size)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jax import lax
 
-from jaxqn.arrays.vectors import PyTree, select
+from jaxqn.arrays.vectors import PyTree, is_sharded, select
 
 
 def varying_axes(tree: PyTree) -> frozenset[str]:
@@ -18,16 +18,22 @@ def vary(tree: PyTree, axes: frozenset[str]) -> PyTree:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)
 
 
+def on_mesh(tree: PyTree, other: PyTree) -> PyTree:
+    """Puts what belongs to no mesh on an explicit one: the current one, or else that of `other`.
+
+    JAX writes no row of a mesh into an array that has none, and vmap over a sharded batch cannot carry such an array.
+    """
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(other))
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    if mesh is None or not mesh.are_all_axes_explicit:
+        return tree
+    whole = jax.NamedSharding(mesh, jax.P())
+    return jax.tree.map(lambda a: jax.sharding.reshard(a, whole) if jax.typeof(a).sharding.mesh.empty else a, tree)
+
+
 def vary_like(tree: PyTree, other: PyTree) -> PyTree:
     """Types `tree` for a loop whose carry comes to depend on `other`."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if not mesh.empty and mesh.are_all_axes_explicit:
-        # vmap over a sharded batch cannot carry a constant that belongs to no mesh.
-        def on_mesh(leaf: jax.Array) -> jax.Array:
-            return jax.sharding.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
-
-        tree = jax.tree.map(on_mesh, tree)
-    return vary(tree, varying_axes(other))
+    return vary(on_mesh(tree, other), varying_axes(other))
 
 
 def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
@@ -42,8 +48,10 @@ def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: Py
     return lax.while_loop(lambda carry: carry[0], trip, vary_like(like, like))[1]
 
 
-def branch(condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
-    """`lax.cond`. Inside `shard_map`, vmap cannot batch one that closes over values of mixed types."""
-    if varying_axes(condition):
+def branch(
+    condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree], reads: PyTree = ()
+) -> PyTree:
+    """`lax.cond`. vmap cannot batch one that `reads` a sharded array, or values of mixed types inside `shard_map`."""
+    if varying_axes(condition) or any(map(is_sharded, jax.tree.leaves(reads))):
         return vary_like(select(condition, if_true(), if_false()), condition)
     return lax.cond(condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition))

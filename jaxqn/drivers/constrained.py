@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.manual_axes import only_when, vary_like
+from jaxqn.arrays.manual_axes import on_mesh, only_when, vary_like
 from jaxqn.arrays.vectors import Vector, blockwise, max_norm, where
 from jaxqn.check.site import Oracle
 from jaxqn.constrained import sensitivity
@@ -107,7 +107,8 @@ class SQPPlan(ConstrainedPlan):
     def start(self, inputs: Inputs) -> Any:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
         earlier = None if inputs.earlier is None else self._restored(inputs.earlier)
-        return vary_like(sqp.start(self._setting(inputs), blank, earlier, self.descent.trace_length), inputs.variables)
+        carry = sqp.start(self._setting(inputs), blank, earlier, self.descent.trace_length)
+        return vary_like(on_mesh(carry, inputs), inputs.variables)
 
     def advance(self, inputs: Inputs, carry: Any, until: Array | None = None, descend: Any = None) -> Any:
         functions, params, setting = self.functions, self._params(inputs), self._setting(inputs)

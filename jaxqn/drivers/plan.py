@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import only_when, vary_like
+from jaxqn.arrays.manual_axes import on_mesh, only_when, vary_like
 from jaxqn.arrays.stages import directly
 from jaxqn.arrays.vectors import PyTree, Vector, blockwise, full_like, select, where
 from jaxqn.check import verdict
@@ -154,7 +154,7 @@ class Plan:
     def start(self, inputs: Inputs) -> Carry:
         blank = self.objective.blank(self.objective.layout.pack(inputs.variables))
         earlier = inputs.earlier and self._held_by(self.descent.method, inputs.earlier.read(self.stored))
-        return vary_like(self.descent.start(self.context(inputs), blank, earlier), inputs.variables)
+        return vary_like(on_mesh(self.descent.start(self.context(inputs), blank, earlier), inputs), inputs.variables)
 
     def trip(self, inputs: Inputs, carry: Carry, call: Callable[..., Any] = directly) -> Carry:
         context = self.context(inputs)

@@ -45,7 +45,7 @@ def fresh_scale(
         diagonal = (differ | rescale) & (x_norm > 0) & model.guesses_units
         return usable_factor(jnp.where(diagonal, FIRST_LENGTH / largest(relative), first / grad_norm)), x_norm, diagonal
 
-    factor, x_norm, diagonal = branch(wanted, choose, lambda: (one(), one(), jnp.array(False)))
+    factor, x_norm, diagonal = branch(wanted, choose, lambda: (one(), one(), jnp.array(False)), reads=x)
     # Outside the branch this fuses into the pass that uses it. As a result of the branch it would be stored.
     return where(diagonal, _squares(sizes(x_norm), factor), factor) if model.guesses_units else factor
 

@@ -228,7 +228,8 @@ def test_forward_mode_vmap_and_a_sparse_matrix_with_a_sharded_x(mesh):
 def test_sharded_arrays_need_no_current_mesh():
     data = jax.device_put(np.linspace(0, 2, 256), jax.NamedSharding(jax.make_mesh((4,), ("d",)), P("d")))
     assert_allclose(jaxqn.minimize(sharded_bowl, data).x, 1)
-    assert_allclose(jaxqn.minimize(sharded_bowl, 0.0, (data,)).x, 1)
+    fit = jaxqn.least_squares(lambda x, data: x[0] + x[1] * data - 2 * data, np.zeros(2), (data,))
+    assert_allclose(fit.x, [0, 2], atol=1e-12)
 
 
 def test_the_host_driver_stays_on_the_first_cpu():
