@@ -243,7 +243,7 @@ class AugmentedPlan(ConstrainedPlan):
         optimum = Optimum(
             point, values, unmet, outer.multipliers, on_limits, on_bounds,
             resting_on(self._whole_box(inputs), point.x, on_bounds, self.functions.eps * sizes), sizes,
-            is_success(carry.core.progress.status), blockwise(lambda mark: mark != 0, outer.undetermined),
+            is_success(carry.core.progress.status), outer.undetermined,
         )  # fmt: skip
         return carry.core._replace(point=point, best=None, curvature=saved), carry.records, optimum
 

@@ -88,7 +88,7 @@ def start(inner: plain.Carry, multipliers: Vector, penalties: Vector, ctol: Arra
     outer = Outer(
         multipliers=multipliers, penalties=penalties, misses=zeros + jnp.inf, anchor=x, sizes=vectors.full_like(x, 0),
         tolerance=zeros + ctol, value=unknown, until=count, closing=jnp.array(False), closings=count, stalls=count,
-        returns=count, balanced=jnp.array(False), legs=count, undetermined=vectors.full_like(x, 0),
+        returns=count, balanced=jnp.array(False), legs=count, undetermined=vectors.full_like(x, False, bool),
     )  # fmt: skip
     return Carry(*inner, outer)
 

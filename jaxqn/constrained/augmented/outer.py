@@ -75,7 +75,7 @@ def judged(functions: Functions, setting: Setting, check: Callable[[Carry], Carr
     doubted = ordinary & ~rescales & progress.spent & (stock.settled | ~stock.improved)
     enough = jnp.where(progress.spent, ~doubted, old.outer.value - old.core.point.value <= _ENOUGH * stock.gain)
     carry = check(carry.with_progress(spent=doubted))
-    undetermined = where(doubted, carry.core.direction, carry.outer.undetermined)
+    undetermined = where(doubted, blockwise(lambda mark: mark != 0, carry.core.direction), carry.outer.undetermined)
     carry = carry._replace(outer=carry.outer._replace(undetermined=undetermined, legs=carry.outer.legs + 1))
     decision = _decided(setting, functions.eps, carry, stock, doubted, ordinary & ~rescales & enough)
     return select(due, _carried_out(functions, setting, carry, stock, decision, rescales), old)
