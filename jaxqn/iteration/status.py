@@ -50,6 +50,10 @@ _MESSAGES = {
     Status.INFEASIBLE: "The constraints are not met, and no step lessens their violation. They may contradict "
     "each other or the bounds; if they do not, try another start.",
 }
+LEVEL_NOTE = (
+    " But f is level along some direction, so x is not determined: a parameter may be redundant, have no effect here, "
+    "or run off to infinity."
+)
 
 
 def is_success(status: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.arrays.vectors import PyTree
-from jaxqn.iteration.status import Status
+from jaxqn.iteration.status import LEVEL_NOTE, Status
 from jaxqn.iteration.trace import Trace
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.covariance import Covariance
@@ -29,10 +29,6 @@ _MOST_LINES = 12
 _NO_DERIVATIVE = (
     "f is finite at x, but its derivative is not: it is non-finite (NaN or infinite). Autodiff does that for 0**p, "
     'the norm of 0 or the unused branch of a `where`. Make that input safe, or pass jac="differences".'
-)
-_LEVEL = (
-    " But f is level along some direction, so x is not determined: a parameter may be redundant, have no effect here, "
-    "or run off to infinity."
 )
 
 
@@ -93,7 +89,7 @@ class Result:
             messages[lost & np.isfinite(np.ravel(self.fun)) & ~np.isfinite(slopes).all(1)] = _NO_DERIVATIVE
         for leaf in filter(is_concrete, jax.tree.leaves(self._undetermined)):
             is_level = np.asarray(leaf).any(tuple(range(codes.ndim, leaf.ndim))).ravel()
-            messages[is_level] = [Status(code).message + _LEVEL for code in codes.ravel()[is_level]]
+            messages[is_level] = [Status(code).message + LEVEL_NOTE for code in codes.ravel()[is_level]]
         return tally(list(messages), codes.ndim > 0)
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ from jaxqn.drivers.host_sqp import HostSQP
 from jaxqn.iteration.box_step import Box
 from jaxqn.iteration.carry import Core
 from jaxqn.iteration.limits import read_limits
-from jaxqn.iteration.status import Status
+from jaxqn.iteration.status import LEVEL_NOTE, Status
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.scipy.constraints import Constraints
@@ -143,10 +143,14 @@ def method(
         success=code == 0, status=code, message=_SCIPY_MESSAGES.get(status, status.message),
         nit=nit, nfev=evaluate.nfev, njev=evaluate.njev,
     )  # fmt: skip
+    is_level = checked.is_default and np.any(np.asarray(core.direction))
     if isinstance(solve, HostSQP):
         optimum = solve.ending()[1]
+        is_level = np.any(np.asarray(optimum.undetermined))
         result.multipliers = rows.like_given(optimum.multipliers)
         result.maxcv = result.constr_violation = rows.violation(np.array(optimum.values))
+    if result.success and is_level:
+        result.message += LEVEL_NOTE
     if return_all:
         result.allvecs = path
     if verbosity > 0 and code:

@@ -28,6 +28,11 @@ def test_ftol_is_absolute():
     assert result.success and result.fun - 1e6 < 1e-5
 
 
+def test_the_message_says_whether_f_is_level():
+    assert "level" in solve((), lambda x: (x[0] + x[1] - 3) ** 2 + 1).message
+    assert "level" not in solve((), optimize.rosen).message + solve().message
+
+
 def test_the_callbacks_of_trust_constr():
     states = []
     assert solve(callback=lambda x, state: states.append(state)).success
