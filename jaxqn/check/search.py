@@ -170,7 +170,9 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
     level = site.level + 2 * noise
 
-    by_slopes = now.by_slopes & ~(noisy & (noise > site.level))
+    # Slopes that a short Newton step turns round, or leaves as they were to the last bit, are too coarse to follow.
+    is_coarse = newton & short & ((slope > -0.1 * start) | (slope == start))
+    by_slopes = now.by_slopes & ~(noisy & (noise > site.level)) & ~is_coarse
     # A step that had to shrink a hundredfold has met a kink, across which slopes say nothing.
     least = jnp.where(by_slopes & (number == _NEWTON) & (bracket.step > 0.01), site.level_of_slopes, level)
 

@@ -64,9 +64,13 @@ class Site:
     def on_free(self, v: Vector) -> Vector:
         return v if self.free is None else where(self.free, v, 0)
 
+    @property
+    def sensitivity(self) -> Array:
+        return total(abs(self.grad * self.point.x))
+
     def is_faint(self, bend: Array) -> Array:
         """Whether a curvature, times the square of the size of x, may come from lying beside a ring of minima."""
-        return bend <= 100 * (total(abs(self.grad * self.point.x)) + self.level)
+        return bend <= 100 * (self.sensitivity + self.level)
 
     def level_at(self, point: Point) -> Array:
         """The least change in f that means anything, before any noise is measured."""
@@ -84,7 +88,7 @@ class Site:
 
     def reach(self, step: Vector) -> Array:
         """Its length beside x, in no units."""
-        return total(abs(self.grad * step)) / total(abs(self.grad * self.point.x))
+        return total(abs(self.grad * step)) / self.sensitivity
 
     def is_last(self, step: Vector, fall: Array) -> Array:
         """Whether an exact Newton step is so short, and gains so little, that no check need follow it."""

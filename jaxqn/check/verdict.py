@@ -105,6 +105,7 @@ def _judged(site: Site, survey: Survey, end: Outcome) -> Finding:
     )
     # Just inside a ring of minima the curvature along it is negative, though f rises on both sides.
     on_ring = (bends.max() > 0) & site.is_faint(bends.max() ** 2) & ~end.open_ended
+    on_ring &= site.sensitivity <= site.eps ** (1 / 3) * jnp.minimum(size, site.decrease) + 100 * site.level
     minimum = ~end.blocked & ((explained & (~survey.indefinite | on_ring)) | vanished)
     runs_off = undetermined.runs_off(site, survey.newton.step, survey.variances, end.point)
     marks = vectors.where(site.regular, False, survey.singular), vectors.where(end.step > 0, runs_off, False)
