@@ -4,7 +4,6 @@ That takes n products, a Cholesky factor and no search, so it compiles soon and 
 a minimum. Whatever it doubts goes to the whole check.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,12 +55,9 @@ def glance(oracle: Oracle, site: Site, variances: Vector) -> Glance:
     end = _tried(oracle, site, plain, step, fall > 0, units, rows)
     change = end.point.value - site.point.value
     rise = dot(site.region.usable(end.point) - site.region.usable(site.point), step)
-    # The whole check would follow the slopes, unless they have nothing left to offer at the end of the step.
-    there = dataclasses.replace(site, point=end.point)
-    left = project(factor, units * site.flat(site.on_free(there.grad)))
-    # A step that makes much of the solve's whole fall may have landed on a shelf.
-    is_polish = (0.5 * dot(left, left) <= there.level_of_slopes) & (fall <= 0.1 * site.decrease)
-    minimum = plain & end.trusted & (is_polish | ~site.slopes_decide(step, fall))
+    left = project(factor, units * site.flat(site.on_free(site.region.projected(end.point))))
+    is_spent = site.leaves_nothing(step, fall, end.point, 0.5 * dot(left, left))
+    minimum = plain & end.trusted & (is_spent | ~site.slopes_decide(step, fall))
     polished = minimum & (fall > 0) & _improves(site, step, fall, change, rise)
     level = undetermined.runs_off(site, step, site.unflat(units**2), end.point)
     return Glance(minimum, polished, end.point, level, end.nfev, nhev)

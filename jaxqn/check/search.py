@@ -122,7 +122,7 @@ def _promises(survey: Survey) -> Array:
 def _start(site: Site, survey: Survey) -> Outcome:
     step, fall, _, is_exact, pivots = survey.newton
     by_slopes = site.slopes_decide(step, fall) & is_exact  # only exact steps come to an end soon
-    doubtful = by_slopes | pivots | (jnp.maximum(fall, survey.lines.promise.max()) > site.level)
+    doubtful = (by_slopes & ~site.is_tiny(step)) | pivots | (jnp.maximum(fall, survey.lines.promise.max()) > site.level)
     left = _promises(survey) > site.level
     index = jnp.arange(len(left))
     left &= jnp.where(index < _SHIFTS, doubtful, (index > _NEWTON) | (fall > 0)) & (index < len(left) - 1)
@@ -173,6 +173,8 @@ def _take_in(site: Site, survey: Survey, now: Outcome, trial: Point) -> Outcome:
     # Slopes that a short Newton step turns round, or leaves as they were to the last bit, are too coarse to follow.
     is_coarse = newton & short & ((slope > -0.1 * start) | (slope == start))
     by_slopes = now.by_slopes & ~(noisy & (noise > site.level)) & ~is_coarse
+    fall = survey.newton.fall
+    by_slopes &= ~(newton & short & site.leaves_nothing(direction, fall, trial, fall * (slope / start) ** 2))
     # A step that had to shrink a hundredfold has met a kink, across which slopes say nothing.
     least = jnp.where(by_slopes & (number == _NEWTON) & (bracket.step > 0.01), site.level_of_slopes, level)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import jax
@@ -97,6 +97,16 @@ class Site:
     def slopes_decide(self, step: Vector, fall: Array) -> Array:
         """Whether an exact Newton step is to be followed by its slopes, even where the rounding of f hides its fall."""
         return (fall > self.level_of_slopes) & ~self.is_last(step, fall)
+
+    def is_tiny(self, step: Vector) -> Array:
+        """Whether a step only mends the last half of the digits of x."""
+        return self.reach(step) <= self.eps**0.5
+
+    def leaves_nothing(self, step: Vector, fall: Array, end: Point, left: Array) -> Array:
+        """Whether such a step needs no check after it. `left` is the fall that the slopes promise at its end."""
+        # Towards a shelf, a quarter of the slope is left. A step that makes much of the whole fall may land on one.
+        is_polish = self.is_tiny(step) & (left <= 0.2**2 * fall)
+        return is_polish | ((left <= replace(self, point=end).level_of_slopes) & (fall <= 0.1 * self.decrease))
 
     def is_large(self, fall: Array, level: Array) -> Array:
         """Whether a promised fall is too much of f to give up for rounding, unless f is little more than that."""

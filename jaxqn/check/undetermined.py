@@ -28,7 +28,7 @@ def softest(site: Site, rows: Array, units: Array) -> tuple[Array, Array]:
     inflation = jnp.sum(rows**2, 0)
     v = combine(row(rows.T, jnp.argmax(inflation)), rows) / jnp.sqrt(inflation.max())
     extent = jnp.max(abs(v * site.flat(site.point.x) / units)) / inflation.max()
-    return v, (inflation.max() > _COLLINEAR) & site.is_faint(extent**2) & jnp.logical_not(site.regular)
+    return v, (inflation.max() > _COLLINEAR) & (extent > 0) & site.is_faint(extent**2) & jnp.logical_not(site.regular)
 
 
 def heads_for_zero(x: Array, step: Array) -> Array:
