@@ -57,11 +57,12 @@ def rises(
         return point.value, jnp.where(free, flat.convert(point.grad, layout), 0)
 
     value, grad, noise = _with_noise(evaluate, x, jnp.where(free, 4 * eps * x, 0))
-    rounding = 4 * eps * abs(value) + 2 * noise
+    rounding = 4 * eps * abs(value)
     # The step goes further where a standard error would be lost in the rounding of f or of x.
     grain = jnp.sum(jnp.where(free, 8 * eps * x / measured.units, 0) ** 2)
     length, shortest = jnp.sqrt(jnp.maximum(variance, 50 * rounding + grain)), jnp.sqrt(4 * rounding + grain)
-    margin = _LEAST_SHARE * 0.5 * length**2
+    # Noise widens the margin, and not the step: on an asymptote it grows with the distance.
+    margin = _LEAST_SHARE * 0.5 * length**2 + 2 * noise
 
     def probe(direction: Array, wanted: Array) -> tuple[_Probe, Array]:
         """The curvature along `direction` is 1. Also returns whether a bound leaves it too little room to show."""
@@ -103,7 +104,7 @@ def rises(
     lengths = jnp.append(jnp.full(2 * len(x), length), jnp.ones_like(length))
     (_, _, steps, changes, sound, _), cramped = lax.map(lambda both: probe(*both), (directions, lengths))
     risen = (
-        sound & (changes >= _LEAST_SHARE * 0.5 * steps**2 - jnp.where(cramped, margin, rounding)) & (changes < jnp.inf)
+        sound & (changes >= _LEAST_SHARE * 0.5 * steps**2 - jnp.where(cramped, margin, rounding + noise)) & (changes < jnp.inf)
     )
     # Straight steps climb the walls of a curved valley that leads to infinity. There Newton's step does so too.
     at_rest = abs(changes[-1]) <= 0.5 * length**2
