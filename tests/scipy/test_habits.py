@@ -29,7 +29,7 @@ def test_ftol_is_absolute():
 
 
 def test_the_message_says_whether_f_is_level():
-    assert "level" in solve((), lambda x: (x[0] + x[1] - 3) ** 2 + 1).message
+    assert "level" in solve((), lambda x: (x[0] - 3) ** 2 + 1).message
     assert "level" not in solve((), optimize.rosen).message + solve().message
 
 
