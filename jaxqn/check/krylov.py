@@ -19,6 +19,7 @@ from jaxqn.check.search import Newton, Survey, side_lines
 from jaxqn.check.site import Oracle, Site, signs
 
 _LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluations of the solve
+_NAMED_UP_TO = 100_000  # variables, of which those with no curvature are marked. Beyond, memory counts for more.
 
 
 class _Iterate(NamedTuple):
@@ -53,10 +54,14 @@ def survey(oracle: Oracle, site: Site, variances: Vector, precondition: Callable
     return oracle.pure(_lines)(site, *end)
 
 
+def _names_flat(x: Vector) -> bool:
+    return isinstance(vectors.size(x), int) and vectors.size(x) <= _NAMED_UP_TO
+
+
 def _start(site: Site, variances: Vector, tally: Tally) -> tuple[Vector, Vector, _Iterate]:
     scale, zeros = blockwise(conjugate.usable_scale, variances, site.point.x), vectors.full_like(site.point.x, 0)
     zero = jnp.zeros_like(site.slack)
-    flat = blockwise(lambda zero: zero > 0, zeros)
+    flat = blockwise(lambda zero: zero > 0, zeros) if _names_flat(scale) else jnp.array(False)
     return (
         scale,
         flat,
@@ -97,10 +102,9 @@ def _stepped(scale: Vector, now: _Iterate, product: Product) -> _Iterate:
 
 def _rescaled(site: Site, scale: Vector, flat: Vector, now: _Iterate) -> tuple[Vector, Vector, _Iterate]:
     """Closes a round of probes. After the last, the residual is that of a step of zero."""
-    free = True if site.free is None else site.free
-    flat = blockwise(
-        lambda flat, free, square: flat | (free & (square == 0) & (now.number == 0)), flat, free, now.residual
-    )
+    if _names_flat(scale):
+        idle = blockwise(lambda square: (square == 0) & (now.number == 0), now.residual)
+        flat = blockwise(lambda old, new, free: old | (new & free), flat, idle, site.free is None or site.free)
     scale = units.rescaled(scale, now.residual, now.number <= 0)
     # At a saddle that symmetry led to, g has no part along the way down. A little noise gives it one.
     size = vectors.norm(scale * site.grad)
