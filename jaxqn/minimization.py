@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
+from jaxqn.arrays.manual_axes import within_mesh
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple, check_choice, check_part, explains_keywords
 from jaxqn.curvature import catalog
@@ -190,7 +191,8 @@ def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | N
 
 
 def _solve(plan: Plan, inputs: Inputs) -> Answer:
-    return plan.conclude(inputs, *compiled.run(plan, lax.stop_gradient(inputs)))
+    with within_mesh(inputs):
+        return plan.conclude(inputs, *compiled.run(plan, lax.stop_gradient(inputs)))
 
 
 def _trace_length(maxiter: Any) -> int:

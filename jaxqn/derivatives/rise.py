@@ -104,7 +104,9 @@ def rises(
     lengths = jnp.append(jnp.full(2 * len(x), length), jnp.ones_like(length))
     (_, _, steps, changes, sound, _), cramped = lax.map(lambda both: probe(*both), (directions, lengths))
     risen = (
-        sound & (changes >= _LEAST_SHARE * 0.5 * steps**2 - jnp.where(cramped, margin, rounding + noise)) & (changes < jnp.inf)
+        sound
+        & (changes >= _LEAST_SHARE * 0.5 * steps**2 - jnp.where(cramped, margin, rounding + noise))
+        & (changes < jnp.inf)
     )
     # Straight steps climb the walls of a curved valley that leads to infinity. There Newton's step does so too.
     at_rest = abs(changes[-1]) <= 0.5 * length**2
