@@ -106,14 +106,14 @@ SOLVE = STEPS | {
     "constraints": Constraint(lambda x, *_: x[0], lower=0), "implicit": {"implicit": Implicit(ridge=0.1)},
 }  # fmt: skip
 SCIPY = {
-    "method": "lbfgs", "tol": 1e-2, "gtol": 1e-2, "norm": {"norm": 1, "gtol": 0.5}, "ftol": 1e-2, "xrtol": 1e-1,
+    "method": "lbfgs", "tol": 1e-2, "gtol": 1e-2, "norm": {"norm": 1, "gtol": 2.0}, "ftol": 1e-2, "xrtol": 1e-1,
     "xtol": 1e-1, "maxiter": 2, "maxfun": 7, "maxgrad": 7, "maxcor": 2, "maxls": 1, "line_search_maxiter": 1,
     "c1": 0.4, "c2": 0.1, "hess_inv0": np.diag([1e-3, 2e-3]),
 }  # fmt: skip
 ON_HOST = SCIPY | {
     "jac": scipy.optimize.rosen_der, "hess": print, "hessp": print, "bounds": [(-2, 0.5)] * 2, "callback": True,
     "constraints": None, "eps": 1e-3, "finite_diff_rel_step": 1e-3, "workers": True, "return_all": True, "disp": True,
-    "iprint": {"iprint": 2, "disp": True}, "verbose": 1, "ctol": 0.1,
+    "iprint": {"iprint": 2, "disp": True}, "verbose": 1, "ctol": {"ctol": 10.0, "gtol": 100.0},
 }  # fmt: skip
 LINEAR = {"solver": "direct", "tol": 0.1, "maxiter": 3, "ridge": 0.1, "precondition": False, "truncate": True}
 
