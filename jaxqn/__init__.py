@@ -7,7 +7,9 @@ import importlib
 from types import ModuleType
 
 from jaxqn import old_names, optax, scipy
+from jaxqn.algorithms.trust_region import GaussNewtonState
 from jaxqn.arrays.vectors import dot
+from jaxqn.ask_tell import AskTell
 from jaxqn.batch import minimize_batch
 from jaxqn.curvature.catalog import get_method, methods
 from jaxqn.curvature.dense.cholesky import CholeskyForm
@@ -35,11 +37,8 @@ from jaxqn.curvature.scaling import (
 )
 from jaxqn.curvature.secant import AndreiSecant, PowellDamping, Secant, YuanSecant, ZhangSecant
 from jaxqn.curvature.step import Step
-from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers.watched import Iterate
+from jaxqn.drivers.watcher import Iterate
 from jaxqn.fitting import least_squares
-from jaxqn.iteration.status import Status
-from jaxqn.iteration.trace import Trace
 from jaxqn.line_search.armijo import Armijo
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
 from jaxqn.line_search.more_thuente import MoreThuente
@@ -49,6 +48,7 @@ from jaxqn.minimization import minimize
 from jaxqn.optax.memory import Memory
 from jaxqn.optax.noise_gauge import NoiseGauge
 from jaxqn.optax.transformation import QuasiNewtonState, SearchState
+from jaxqn.optimality.status import Status
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.constraints import Constraint
 from jaxqn.results import exporting, flax_states
@@ -56,12 +56,16 @@ from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.result import Result
 from jaxqn.results.state import State
+from jaxqn.results.trace import Trace
 from jaxqn.scalar import ScalarResult, minimize_scalar
+from jaxqn.sensitivity.implicit import Implicit
 from jaxqn.solver import Solver
 
 old_names.install()
 flax_states.install()
-exporting.install(ScalarResult, scipy.OptimizeResults, QuasiNewtonState, SearchState, Memory, NoiseGauge)
+exporting.install(
+    GaussNewtonState, ScalarResult, scipy.OptimizeResults, QuasiNewtonState, SearchState, Memory, NoiseGauge
+)
 
 
 def __getattr__(name: str) -> ModuleType:
@@ -76,6 +80,7 @@ __all__ = [
     "AndreiSecant",
     "AnyCurvature",
     "Armijo",
+    "AskTell",
     "BFGSUpdate",
     "BackUp",
     "BalancedScaling",

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.algorithms.levenberg_marquardt import Backtracking
+from jaxqn.algorithms.trust_region import GaussNewton
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple, check_choice, explains_keywords
 from jaxqn.curvature import catalog
-from jaxqn.curvature.gauss_newton import GaussNewton
 from jaxqn.curvature.method import Method
-from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers.watched import Iterate
+from jaxqn.drivers.watcher import Iterate
 from jaxqn.line_search.base import LineSearch
 from jaxqn.minimization import Reporting, solve
 from jaxqn.problem.constraints import are_absent, listed
@@ -23,7 +23,8 @@ from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
 from jaxqn.results.printing import is_concrete
 from jaxqn.results.result import Result
 from jaxqn.results.state import State, stores_like
-from jaxqn.solver import Demands, Fit, Solver
+from jaxqn.sensitivity.implicit import Implicit
+from jaxqn.solver import Fit, Solver
 
 # Such a Jacobian takes 80 MB in float64. Users restore saved states into the shapes that these give, so they must stay.
 _MOST_ENTRIES, _MOST_VARIABLES, _MOST_PASSES = 10_000_000, 1000, 1000
@@ -108,11 +109,11 @@ def least_squares(
     solver = Solver(
         residuals, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
-        x_scale=x_scale, noise=noise, l1=l1,
+        x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol,
     )  # fmt: skip
     fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, demanded, state))
     wanted = Reporting(trace, callback, progress, implicit, covariance)
-    return solve(solver, x0, as_tuple(args), state, wanted, Demands(constraints, ctol), fit)
+    return solve(solver, x0, as_tuple(args), state, wanted, fit)
 
 
 def _checked(weights: Any) -> Any:
@@ -142,4 +143,4 @@ def _choose(solver: Solver, demanded: str | None, state: State | None, objective
             f"Jacobian and {_MOST_PASSES:,} passes to build it, but this fit has {size}, {entries} and {passes}. "
             "Drop method=, and L-BFGS takes over."
         )
-    return GaussNewton() if fits else catalog.get_method("lbfgs")
+    return GaussNewton(line_search=Backtracking()) if fits else catalog.get_method("lbfgs")

@@ -7,28 +7,31 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
+from jaxqn.algorithms.base import Algorithm, Run
+from jaxqn.algorithms.quasi_newton import QuasiNewton
+from jaxqn.answer import Answer, answer_of, errors_of
 from jaxqn.arrays.manual_axes import within_mesh
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import as_tuple, check_choice, check_part, explains_keywords
 from jaxqn.curvature import catalog
+from jaxqn.curvature.limited.method import LBFGS
 from jaxqn.curvature.method import Method
 from jaxqn.debugging import hunts_nans, own_work
-from jaxqn.derivatives.errors import check_size
-from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers import compiled, stepwise, watched
-from jaxqn.drivers.constrained import ConstrainedPlan
-from jaxqn.drivers.plan import Answer, Inputs, Plan
-from jaxqn.iteration.status import Status
-from jaxqn.iteration.trace import Trace
+from jaxqn.drivers import compiled, loop, python
+from jaxqn.drivers.watcher import Iterate, Watcher
 from jaxqn.line_search.base import LineSearch
-from jaxqn.problem.constraints import listed
+from jaxqn.optimality.status import Status
+from jaxqn.problem.inputs import Inputs
 from jaxqn.problem.residuals import Residuals
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.statistics import with_statistics
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.result import Result
 from jaxqn.results.state import State
-from jaxqn.solver import Demands, Fit, Solver, prepare
+from jaxqn.results.trace import Trace
+from jaxqn.sensitivity.covariance import check_size
+from jaxqn.sensitivity.implicit import Implicit
+from jaxqn.solver import Fit, Solver, prepare
 
 _LONGEST_TRACE = 10_000_000
 
@@ -51,7 +54,7 @@ def minimize(
     maxfev: Any = None,
     state: State | None = None,
     trace: bool = False,
-    callback: Callable[[watched.Iterate], Any] | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     frozen: Any = None,
     implicit: Implicit | None = None,
@@ -112,18 +115,18 @@ def minimize(
     solver = Solver(
         fun, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
-        x_scale=x_scale, noise=noise, l1=l1,
+        x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol,
     )  # fmt: skip
     check_choice("covariance", covariance, False, True)
     wanted = Reporting(trace, callback, progress, implicit, covariance)
-    return solve(solver, x0, as_tuple(args), state, wanted, Demands(listed(constraints), ctol))
+    return solve(solver, x0, as_tuple(args), state, wanted)
 
 
 class Reporting(NamedTuple):
     """The options that concern a whole solve, and not its steps."""
 
     trace: bool
-    callback: Callable[[watched.Iterate], Any] | None
+    callback: Callable[[Iterate], Any] | None
     progress: bool
     implicit: Implicit | None
     covariance: bool | str
@@ -131,36 +134,34 @@ class Reporting(NamedTuple):
 
 @own_work()
 def solve(
-    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: State | None, wanted: Reporting, demands: Demands,
-    fit: Fit | None = None,
+    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: State | None, wanted: Reporting, fit: Fit | None = None,
 ) -> Result:  # fmt: skip
     check_part("implicit", wanted.implicit, Implicit, "Implicit", optional=True)
     if wanted.callback is not None and not callable(wanted.callback):
         raise TypeError(f"callback must be a function of one argument, not {wanted.callback!r}.")
-    plan, inputs, fixed = prepare(solver, x0, args, state, fit, demands)
-    objective, layout = plan.objective, plan.objective.layout
-    rows = plan.constraints.rows if isinstance(plan, ConstrainedPlan) else None
+    algorithm, inputs, fixed = prepare(solver, x0, args, state, fit)
+    objective, layout, implicit = algorithm.objective, algorithm.objective.layout, wanted.implicit or Implicit()
+    rows = algorithm.functions and algorithm.functions.constraints.rows
     if wanted.covariance:
         check_size(objective, rows.size if rows else 0)
-    length = _trace_length(inputs.limits.maxiter) if wanted.trace else 0
-    descent = dataclasses.replace(plan.descent, trace_length=length)
-    plan = dataclasses.replace(plan, descent=descent, implicit=wanted.implicit or plan.implicit)
-    if catalog.is_auto(solver.method) and rows is None:
-        plan = plan.with_more_pairs()
+    if wanted.trace:
+        algorithm = dataclasses.replace(algorithm, trace_length=_trace_length(inputs.limits.maxiter))
+    if catalog.is_auto(solver.method) and isinstance(algorithm, QuasiNewton) and isinstance(algorithm.method, LBFGS):
+        algorithm = dataclasses.replace(algorithm, saves=algorithm.method)
     if wanted.callback is not None or wanted.progress:
-        carry = watched.run(plan, lax.stop_gradient(inputs), fixed, wanted.callback, wanted.progress, solver.maxiter)
-        answer = plan.compiled(Plan.answer)(inputs, carry)
-    elif stepwise.suits(plan, inputs):
-        answer = stepwise.run(plan, inputs)
+        watcher = Watcher(objective, fixed, wanted.callback, wanted.progress, solver.maxiter)
+        answer = _solve_watched(algorithm.sized_for(1), implicit, inputs, watcher)
+    elif python.suits(algorithm, inputs):
+        answer = python.solve(algorithm.sized_for(1), inputs, _concluded, implicit)
     else:
-        answer = plan.compiled(_solve)(inputs)
+        answer = algorithm.compiled(_solve, implicit)(inputs)
     progress = answer.saved.core.progress
     if hunts_nans() and not is_traced(answer) and progress.status == int(Status.NON_FINITE):
-        _point_at_nan(solver, layout.build(answer.variables, fixed), args, fit, demands)
+        _point_at_nan(solver, layout.build(answer.variables, fixed), args, fit)
     fixed = with_statistics(solver.fun, layout, answer.variables, fixed, args)
     x, covariance = layout.build(answer.variables, fixed), None
     if wanted.covariance:
-        covariance = Covariance.of(plan.compiled(Plan.errors, wanted.covariance)(inputs, answer), x, layout)
+        covariance = Covariance.of(algorithm.compiled(errors_of, wanted.covariance)(inputs, answer), x, layout)
     result = Result(
         x=x,
         fun=answer.value,
@@ -170,7 +171,7 @@ def solve(
         status=progress.status,
         nit=progress.nit,
         nfev=progress.nfev,
-        state=plan.state(answer.saved, fixed, inputs.initial),
+        state=algorithm.state(answer.saved, fixed, inputs.initial),
         trace=None if answer.records is None else Trace(answer.records, answer.value),
         residuals=objective.residuals_in(answer.aux) if isinstance(objective, Residuals) else None,
         covariance=covariance,
@@ -183,16 +184,27 @@ def solve(
     return dataclasses.replace(result, multipliers=multipliers, violation=answer.met.violation, _unmet=unmet)
 
 
-def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | None, demands: Demands) -> None:
+def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | None) -> None:
     """The NaN is at x or right beside it. A short solve from there, in Python, lets JAX raise at the user's line."""
     with jax.disable_jit():
-        plan, inputs, _ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit, demands)
-        plan.advance(inputs, plan.start(inputs))
+        algorithm, inputs, _ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit)
+        loop.advance(algorithm, inputs, algorithm.init(inputs))
 
 
-def _solve(plan: Plan, inputs: Inputs) -> Answer:
+def _solve(algorithm: Algorithm[Any], implicit: Implicit, inputs: Inputs) -> Answer:
     with within_mesh(inputs):
-        return plan.conclude(inputs, *compiled.run(plan, lax.stop_gradient(inputs)))
+        return answer_of(algorithm, implicit, inputs, compiled.solve(algorithm, lax.stop_gradient(inputs)))
+
+
+def _concluded(algorithm: Algorithm[Any], implicit: Implicit, inputs: Inputs, run: Run) -> Answer:
+    return answer_of(algorithm, implicit, inputs, algorithm.finalize(lax.stop_gradient(inputs), run))
+
+
+def _solve_watched(algorithm: Algorithm[Any], implicit: Implicit, inputs: Inputs, watcher: Watcher) -> Answer:
+    constants = lax.stop_gradient(inputs)
+    run = algorithm.compiled(type(algorithm).init)(constants)
+    driver = compiled if is_traced((run, constants)) else python
+    return algorithm.compiled(_concluded, implicit)(inputs, driver.solve_watched(algorithm, constants, run, watcher))
 
 
 def _trace_length(maxiter: Any) -> int:

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxqn.arrays.vectors import PyTree, select
 from jaxqn.curvature import catalog
 from jaxqn.curvature.constrained import SQP
-from jaxqn.iteration.status import Status, first_that_holds, is_success
 from jaxqn.minimization import minimize
+from jaxqn.optimality.status import Status, first_that_holds, is_success
 from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.problem.layout import describe
 from jaxqn.problem.skeleton import is_traced

@@ -1,4 +1,4 @@
-"""Keeps the module names of earlier releases importable, because their pickles name classes by module."""
+"""Opens the pickles of earlier releases, which name each class by the module that it was in."""
 
 import importlib
 import importlib.abc
@@ -7,75 +7,63 @@ import sys
 from types import ModuleType
 from typing import Any
 
-# Each old module, and where its contents are now; a later home wins. When a class that a result or a state holds
-# moves again, add its new home to the row of every module that it was released in.
+# For each old module, the classes that a result or a state held: public ones by their name, others by their home.
 MOVED = {
-    "bounds": ("problem.bounds",),
-    "box": ("iteration.box_step",),
-    "catalog": ("curvature.catalog",),
-    "control": ("results.saved",),
-    "dense": ("curvature.dense",),
-    "dense.cholesky": ("curvature.dense.cholesky",),
-    "dense.conjugate": ("curvature.dense.conjugate",),
-    "dense.form": ("curvature.dense.form",),
-    "dense.hessian": ("curvature.dense.hessian",),
-    "dense.inverse": ("curvature.dense.inverse",),
-    "dense.method": ("curvature.dense.method",),
-    "dense.updates": ("curvature.dense.updates",),
-    "first_step": ("iteration.first_step",),
-    "host": ("drivers.host",),
-    "implicit": ("derivatives.implicit",),
-    "initial": ("problem.preconditioner",),
-    "inverse_hessian": ("results.inverse_hessian",),
-    "kernels": ("arrays.kernels", "arrays.old_xla"),
-    "layout": ("problem.layout",),
-    "limited": ("curvature.limited",),
-    "limited.compact": ("curvature.limited.compact",),
-    "limited.conjugate_gradient": ("curvature.limited.conjugate_gradient",),
-    "limited.forms": ("curvature.limited.forms",),
-    "limited.method": ("curvature.limited.method",),
-    "limited.one_vector": ("curvature.limited.one_vector",),
-    "limited.pairs": ("curvature.limited.pairs",),
-    "limited.policies": ("curvature.limited.policies",),
-    "limited.ring": ("curvature.limited.ring",),
-    "linear": ("derivatives.linear",),
-    "long_rows": ("arrays.long_rows",),
-    "loop": ("iteration.carry", "results.saved"),
-    "manual_axes": ("arrays.manual_axes",),
-    "method": ("curvature.method",),
-    "no_derivative": ("arrays.no_derivative",),
-    "objective": ("problem.objective",),
-    "plan": ("drivers.plan",),
-    "result": ("results.result",),
-    "safeguard": ("curvature.safeguard",),
-    "scaling": ("curvature.scaling",),
-    "scheduling": ("drivers.compiled",),
-    "search": ("line_search.runner",),
-    "secant": ("curvature.secant",),
-    "stages": ("arrays.stages",),
-    "state": ("results.saved", "results.state"),
-    "status": ("iteration.status",),
-    "step": ("curvature.step",),
-    "stopping": ("iteration.limits", "results.saved"),
-    "trace": ("iteration.trace",),
-    "tracing": ("problem.program", "problem.skeleton"),
-    "variables": ("problem.variables",),
-    "vectors": ("arrays.vectors",),
-    "watching": ("drivers.watched",),
+    "control": "results.saved.Progress",
+    "curvature.gauss_newton": "algorithms.trust_region.GaussNewton algorithms.trust_region.GaussNewtonState",
+    "dense.cholesky": "CholeskyForm",
+    "dense.conjugate": "ConjugateForm curvature.dense.conjugate.Factor",
+    "dense.form": "curvature.dense.form.DenseState",
+    "dense.hessian": "HessianForm",
+    "dense.inverse": "InverseForm",
+    "dense.method": "BFGS",
+    "dense.updates": "BFGSUpdate BroydenUpdate DFPUpdate PSBUpdate SelfScaledBroyden SR1Update",
+    "drivers.host": "scipy.host.HostInverse",
+    "host": "scipy.host.HostInverse",
+    "initial": "problem.preconditioner.Initial",
+    "inverse_hessian": "InverseHessian",
+    "iteration.status": "Status",
+    "iteration.trace": "Trace results.trace.Records",
+    "layout": "problem.layout.Layout problem.layout.Leaf",
+    "limited.compact": "CompactForm curvature.limited.compact.Products",
+    "limited.conjugate_gradient": "ConjugateGradient Shanno curvature.limited.conjugate_gradient.ConjugateState "
+    "curvature.limited.conjugate_gradient.ShannoState",
+    "limited.forms": "BroydenForm TwoLoopForm",
+    "limited.method": "LBFGS curvature.limited.method.LimitedState",
+    "limited.one_vector": "OneVectorBFGS curvature.limited.one_vector.OneVectorState",
+    "limited.policies": "BackUp Dispose Merge RestartWhenFull Skip VaryMemory",
+    "limited.ring": "curvature.limited.ring.Ring",
+    "loop": "results.saved.Core",
+    "objective": "problem.objective.Point",
+    "result": "Result",
+    "safeguard": "AnyCurvature Cautious PositiveCurvature",
+    "scaling": "BalancedScaling DiagonalScaling FirstScaling HessianScaling InverseScaling RestrictedScaling",
+    "secant": "AndreiSecant PowellDamping YuanSecant ZhangSecant",
+    "state": "State",
+    "status": "Status",
+    "stopping": "results.saved.Monitor",
+    "trace": "Trace results.trace.Records",
+    "tracing": "problem.skeleton.Skeleton problem.skeleton.Static",
+    "vectors": "arrays.vectors.Blocks",
 }
+_PACKAGES = "dense", "iteration", "limited"
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> importlib.machinery.ModuleSpec | None:
         package, _, old = name.partition(".")
-        if package != "jaxqn" or old not in MOVED:
+        if package != "jaxqn" or old not in (*MOVED, *_PACKAGES):
             return None
-        return importlib.machinery.ModuleSpec(name, self, is_package=any(key.startswith(f"{old}.") for key in MOVED))
+        return importlib.machinery.ModuleSpec(name, self, is_package=old in _PACKAGES)
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in MOVED[module.__name__.removeprefix("jaxqn.")]:
-            contents = vars(importlib.import_module(f"jaxqn.{home}"))
-            vars(module).update({name: value for name, value in contents.items() if not name.startswith("__")})
+        for path in MOVED.get(module.__name__.removeprefix("jaxqn."), "").split():
+            home, _, name = f"jaxqn.{path}".rpartition(".")
+            setattr(module, name, getattr(importlib.import_module(home), name))
+        if module.__name__.endswith(
+            "gauss_newton"
+        ):  # a fit's state names the search that it once had, and never runs it
+            vars(module)["_FirstFall"] = sys.modules["jaxqn"].MoreThuente
 
 
 def install() -> None:

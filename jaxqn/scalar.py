@@ -10,13 +10,14 @@ from jaxqn.arrays.vectors import select
 from jaxqn.checks import as_tuple, check_choice
 from jaxqn.curvature.method import Method
 from jaxqn.debugging import own_work
-from jaxqn.derivatives.implicit import AtMinimum, Found, Implicit
-from jaxqn.iteration.limits import Limits, read_limits
-from jaxqn.iteration.status import Status, first_that_holds, is_success
+from jaxqn.optimality.status import Status, is_success
+from jaxqn.optimality.termination import Evidence
 from jaxqn.problem.layout import describe
+from jaxqn.problem.limits import Limits, read_limits
 from jaxqn.problem.objective import Call, Extras, Objective, Point, trace_objective
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.skeleton import is_traced
+from jaxqn.sensitivity.implicit import AtMinimum, Found, Implicit
 
 
 class ScalarResult(NamedTuple):
@@ -101,14 +102,15 @@ def _solve(
         scale = jnp.maximum(abs(new.x[0]), eps * abs(x1 - x0)[0])
         # A wild curvature from a distant point also gives a tiny step, so the last must be short too.
         resolved = (abs(step) <= 4 * eps * scale) & (abs(gap) <= eps**0.25 * jnp.maximum(scale, abs(x1 - x0)[0]))
-        status = first_that_holds(
-            (~(jnp.isfinite(new.value) & jnp.isfinite(slope)), Status.NON_FINITE),
-            ((abs(slope) <= (0 if limits.gtol is None else limits.gtol)) & ~(curvature < 0), Status.CONVERGED),
-            (opening, Status.RUNNING),
-            (~(curvature > 0), Status.LINE_SEARCH_FAILED),
-            (resolved, Status.CONVERGED if limits.gtol is None else Status.PRECISION_LIMIT),
-            (carry.nfev > limits.maxiter, Status.MAX_ITERATIONS),
+        is_convex = ~opening & (curvature > 0)
+        evidence = Evidence(
+            non_finite=~(jnp.isfinite(new.value) & jnp.isfinite(slope)),
+            grad_norm=jnp.where(curvature < 0, jnp.inf, abs(slope)),
+            minimum=(is_convex & resolved) | ((slope == 0) & ~(curvature < 0)),
+            failures=[(~opening & ~is_convex, Status.LINE_SEARCH_FAILED)],
+            waits=opening,
         )
+        status = evidence.status(limits, carry.nfev - 1, carry.nfev)
         best = select(opening | is_success(status) | (new.value <= carry.best.value), new, carry.best)
         return _Carry(new, best, jnp.where(opening, x1, new.x - step), carry.nfev + 1, status)
 

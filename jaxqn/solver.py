@@ -11,25 +11,25 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import vary, vary_like, varying_axes
+from jaxqn.algorithms import choice
+from jaxqn.algorithms.base import Algorithm
+from jaxqn.answer import Met
+from jaxqn.arrays.manual_axes import vary, varying_axes, within_mesh
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_part
-from jaxqn.constrained import choice
 from jaxqn.curvature import catalog
-from jaxqn.curvature.constrained import TallSQP
 from jaxqn.curvature.dense.method import with_factor
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work
-from jaxqn.derivatives.implicit import Implicit
-from jaxqn.drivers.constrained import AugmentedPlan, SQPPlan, TallPlan
-from jaxqn.drivers.plan import Constrained, Inputs, Plan
-from jaxqn.iteration.box_step import Box
-from jaxqn.iteration.descent import Descent
-from jaxqn.iteration.limits import Limits, read_limits
+from jaxqn.drivers import loop
 from jaxqn.line_search.base import LineSearch
 from jaxqn.problem.bounds import Bounds, read_bounds
-from jaxqn.problem.constraints import Constraints, are_absent, trace_constraints
+from jaxqn.problem.box import Box
+from jaxqn.problem.constraints import Constraints, are_absent, listed, trace_constraints
+from jaxqn.problem.functions import Functions
+from jaxqn.problem.inputs import Constrained, Inputs
 from jaxqn.problem.layout import Layout, describe
+from jaxqn.problem.limits import Limits, read_limits
 from jaxqn.problem.objective import Call, Extras, Objective, gradient_kind, trace_objective
 from jaxqn.problem.penalty import read_weights
 from jaxqn.problem.preconditioner import Initial, make_initial, read_units
@@ -38,7 +38,7 @@ from jaxqn.problem.residuals import ResidualCall, Residuals
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.statistics import with_statistics
 from jaxqn.results.saved import Saved
-from jaxqn.results.state import State, adopt, check_version, is_factored, layout_of, saved_of, stores_like
+from jaxqn.results.state import State, SteppedState, adopt, check_version, is_factored, layout_of, saved_of, stores_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +72,11 @@ class Solver:
     x_scale: Any = None
     noise: Any = None
     l1: Any = None
+    constraints: Any = None
+    ctol: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "constraints", listed(self.constraints))
         catalog.choose_method(self.method, 0)
         check_part("line_search", self.line_search, LineSearch, "MoreThuente", optional=True)
         _limits(self)
@@ -82,26 +85,24 @@ class Solver:
     def init(self, x0: PyTree, *args: Any, state: State | None = None) -> State:
         """Evaluates f at x0. With `state`, keeps its curvature: do this when `args` change."""
         _traces.pop(self, None)
-        plan, inputs, fixed = prepare(self, x0, args, state)
-        return plan.state(plan.compiled(_open)(inputs), fixed, inputs.initial)
+        algorithm, inputs, fixed = prepare(self, x0, args, state)
+        stepped = algorithm.compiled(_open)(inputs)
+        opened = algorithm.state(stepped.saved, fixed, inputs.initial)
+        return opened if algorithm.functions is None else SteppedState(*vars(opened).values(), *stepped[1:])
 
     @own_work()
     def step(self, state: State, *args: Any) -> State:
         """Does one iteration, line search included. A state that is `done` stays as it is."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from `init` or `step`, not {type(state).__name__}.")
+        algorithm, inputs = prepare_step(self, state, args)
+        if isinstance(state, SteppedState) != (algorithm.functions is not None):
+            raise ValueError("state comes from another kind of solve. Go on from it with `init(state.x, state=state)`.")
+        saved, *more = algorithm.compiled(_iterate)(inputs, saved_of(state), getattr(state, "work", []))
         layout = layout_of(state)
-        method = with_factor(_choose(self, layout.size, state), is_factored(state))
-        check_version(state.version)
-        if not stores_like(state, method):
-            raise ValueError("state comes from another method. Pass a state from this solver's `init`.")
-        problem = _read(
-            self, layout, layout.unpack(state.core.point.x), state.fixed, args, memo=_traces.setdefault(self, {})
-        )
-        plan, inputs = _plan(self, problem, method, layout, state.initial)
-        saved = plan.compiled(_iterate)(inputs, saved_of(state))
         fixed = state.fixed and with_statistics(self.fun, layout, layout.unpack(saved.core.point.x), state.fixed, args)
-        return dataclasses.replace(state, fixed=fixed, **saved._asdict())
+        own = dict(zip(_Stepped._fields[1:], more, strict=True)) if isinstance(state, SteppedState) else {}
+        return dataclasses.replace(state, fixed=fixed, **saved._asdict(), **own)
 
 
 # Tracing may take longer than a step, so each solver keeps its last trace until the next `init`.
@@ -115,13 +116,6 @@ class Fit(NamedTuple):
     f_scale: Any
     weights: Any
     choose: Callable[[Residuals], Method | None]  # the method to use in place of the solver's
-
-
-class Demands(NamedTuple):
-    """The options `constraints` and `ctol`."""
-
-    constraints: Any
-    ctol: Any
 
 
 class _Traced(NamedTuple):
@@ -151,49 +145,70 @@ def _choose(solver: Solver, size: int, state: Any) -> Method:
     return catalog.choose_method(solver.method, size, solver.bounds is not None or solver.l1 is not None)
 
 
-def prepare(
-    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any, fit: Fit | None = None,
-    demands: Demands | None = None,
-) -> tuple[Plan, Inputs, list[Any]]:  # fmt: skip
-    """Checks everything and traces the objective. Also returns the fixed arrays of x0."""
-    layout, variables, fixed = describe(x0, solver.frozen)
-    problem = _read(solver, layout, variables, fixed, args, fit, demands=_checked(demands, solver, layout))
+def _method(solver: Solver, problem: _Problem, layout: Layout, state: Any, fit: Fit | None = None) -> Method:
     objective, _, constraints, _ = problem.traced
     if constraints is not None:
         resumes = functools.partial(stores_like, state)
-        method = choice.choose(solver.method, solver.line_search, layout.size, constraints.rows.size, resumes)
-    else:
-        of_fit = fit.choose(objective) if fit and isinstance(objective, Residuals) else None
-        method = of_fit or _choose(solver, layout.size, state)
-        method = with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
+        return choice.choose(solver.method, solver.line_search, layout.size, constraints.rows.size, resumes)
+    of_fit = fit.choose(objective) if fit and isinstance(objective, Residuals) else None
+    method = of_fit or _choose(solver, layout.size, state)
+    return with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
+
+
+def prepare(
+    solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any, fit: Fit | None = None
+) -> tuple[Algorithm[Any], Inputs, list[Any]]:
+    """Checks everything and traces the objective. Also returns the fixed arrays of x0."""
+    layout, variables, fixed = describe(x0, solver.frozen)
+    problem = _read(solver, layout, variables, fixed, args, fit)
+    method = _method(solver, problem, layout, state, fit)
     layout = layout.flattened() if method.is_dense else layout
-    plan, inputs = _plan(
-        solver, problem, method, layout, make_initial(method.initial, layout, variables, solver.x_scale)
-    )
+    initial = make_initial(method.initial, layout, variables, solver.x_scale)
+    algorithm, inputs = _algorithm(solver, problem, method, layout, initial)
     if state is not None:
-        earlier = adopt(state, plan.stored, layout, lambda: jax.eval_shape(plan.compiled(_blank), inputs).core)
+        earlier = adopt(
+            state, algorithm.stored, layout, lambda: jax.eval_shape(algorithm.compiled(_blank), inputs).core
+        )
         inputs = inputs._replace(earlier=earlier)
-        plan = dataclasses.replace(plan, descent=dataclasses.replace(plan.descent, resumed=True))
-    return plan, inputs, fixed
+    return algorithm, inputs, fixed
 
 
-def _checked(demands: Demands | None, solver: Solver, layout: Layout) -> Demands | None:
+def prepare_step(solver: Solver, state: State, args: tuple[Any, ...]) -> tuple[Algorithm[Any], Inputs]:
+    """As `prepare`, for a state of this solver."""
+    check_version(state.version)
+    layout, initial = layout_of(state), state.initial
+    variables = layout.unpack(state.core.point.x)
+    problem = _read(solver, layout, variables, state.fixed, args, memo=_traces.setdefault(solver, {}))
+    if problem.traced.constraints is None:
+        method = with_factor(_choose(solver, layout.size, state), is_factored(state))
+    else:
+        method = _method(solver, problem, layout, state)
+        layout = layout.flattened() if method.is_dense else layout
+        initial = make_initial(method.initial, layout, variables, solver.x_scale) if method.is_dense else initial
+    algorithm, inputs = _algorithm(solver, problem, method, layout, initial)
+    if not stores_like(state, algorithm.stored):
+        raise ValueError("state comes from another method. Pass a state from this solver's `init`.")
+    return algorithm, inputs
+
+
+def _ctol(solver: Solver, layout: Layout) -> Any:
     """None if there are no constraints."""
-    if demands is not None and demands.constraints is None and demands.ctol is not None:
+    if solver.constraints is None and solver.ctol is not None:
         raise ValueError("ctol is the tolerance of constraints=, and there are none. Bounds always hold exactly.")
-    if demands is None or are_absent(demands.constraints):
+    if are_absent(solver.constraints):
         return None
     if solver.l1 is not None:
         raise ValueError("l1 does not go with constraints. Write x = p − q with p, q ≥ 0, and add λ·Σ(p + q) to f.")
     if layout.has_half_precision:
         raise ValueError("In half precision, x could not meet its constraints. Cast x0 to float32.")
-    return demands._replace(ctol=choice.read_ctol(demands.ctol))
+    return choice.read_ctol(solver.ctol)
 
 
 def _read(
     solver: Solver, layout: Layout, variables: list[Array], fixed: list[Any], args: tuple[Any, ...],
-    fit: Fit | None = None, memo: Memo | None = None, demands: Demands | None = None,
+    fit: Fit | None = None, memo: Memo | None = None,
 ) -> _Problem:  # fmt: skip
+    ctol = _ctol(solver, layout)
     bounds, l1 = read_bounds(solver.bounds, layout), read_weights(solver.l1, layout)
     kind = layout, bool(solver.has_aux), gradient_kind(solver.jac)
     call = Call(*kind) if fit is None else ResidualCall(*kind, fit.loss)
@@ -207,18 +222,21 @@ def _read(
         if bounds is not None and jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             variables = layout.unpack(Box.of(bounds, layout, variables).clip(layout.pack(variables)))  # a real call
         moves = is_traced(bounds)
-        if demands is None:
+        if ctol is None:
             return _Traced(*trace_objective(call, solver.fun, variables, own, differentiated=moves, memo=memo))
-        constraints, params, limits = trace_constraints(demands.constraints, call, variables, extras, moves)
-        traced = trace_objective(call, solver.fun, variables, own, differentiated=moves or is_traced((params, limits)))
+        constraints, params, limits = trace_constraints(solver.constraints, call, variables, extras, moves)
+        moves = moves or is_traced((params, limits))
+        traced = trace_objective(call, solver.fun, variables, own, differentiated=moves, memo=memo)
         if isinstance(constraints.rows.size, int) and not constraints.rows.size:
             return _Traced(*traced)
-        return _Traced(*traced, constraints, Constrained(params, limits, demands.ctol))
+        return _Traced(*traced, constraints, Constrained(params, limits, ctol))
 
     return _Problem(trace, trace(variables), variables, bounds, l1)
 
 
-def _plan(solver: Solver, problem: _Problem, method: Method, layout: Layout, initial: Initial) -> tuple[Plan, Inputs]:
+def _algorithm(
+    solver: Solver, problem: _Problem, method: Method, layout: Layout, initial: Initial
+) -> tuple[Algorithm[Any], Inputs]:
     trace, traced, variables, bounds, l1 = problem
     limits = _limits(solver)
     Model(method, initial).check_bounds(bounds or l1)
@@ -229,28 +247,39 @@ def _plan(solver: Solver, problem: _Problem, method: Method, layout: Layout, ini
     if axes := axes - varying_axes(variables):
         variables = vary(variables, axes)
         traced = trace(variables)
-    objective, eps = dataclasses.replace(traced.objective, layout=layout), traced.objective.eps
-    inputs = Inputs(variables, traced.params, limits, bounds, initial, None, l1, traced.constrained)
+    objective = dataclasses.replace(traced.objective, layout=layout)
+    functions = traced.constraints and Functions.of(objective, dataclasses.replace(traced.constraints, layout=layout))
     by_differences = objective.gradient == "differences" and not isinstance(objective, Residuals)
     search = solver.line_search or method.line_search
-    descent = functools.partial(Descent, without_arrays(method), search, by_differences=by_differences)
-    if traced.constraints is None:
-        return Plan(objective, descent(eps), Implicit()), inputs
-    constraints = dataclasses.replace(traced.constraints, layout=layout)
-    kind = TallPlan if isinstance(method, TallSQP) else SQPPlan if method.is_dense else AugmentedPlan
-    return kind(objective, descent(max(eps, constraints.eps)), Implicit(), constraints), inputs
+    algorithm = choice.algorithm(without_arrays(method), search, objective, functions, objective.eps, by_differences)
+    return algorithm, Inputs(variables, traced.params, limits, bounds, initial, l1, traced.constrained)
 
 
-def _blank(plan: Plan, inputs: Inputs) -> Saved:
-    return plan.save(plan.ending(inputs, plan.start(inputs))[0])
+class _Stepped(NamedTuple):
+    saved: Saved
+    work: list[Array]
+    multipliers: PyTree = None
+    violation: Array | None = None
+
+    @classmethod
+    def of(cls, algorithm: Algorithm[Any], inputs: Inputs, run: Any) -> "_Stepped":
+        (solution, work), functions = algorithm.save(inputs, run), algorithm.functions
+        if functions is None or solution.optimum is None:
+            return cls(solution.saved, work)
+        met = Met.of(functions, inputs, solution.optimum, solution.optimum.multipliers)
+        return cls(solution.saved, work, functions.constraints.rows.build_variables(met.multipliers), met.violation)
 
 
-def _open(plan: Plan, inputs: Inputs) -> Saved:
-    carry = plan.descend(inputs, plan.start(inputs), jax.numpy.int32(0))
-    return plan.save(carry.core)
+def _blank(algorithm: Algorithm[Any], inputs: Inputs) -> Saved:
+    return algorithm.save(inputs, algorithm.init(inputs))[0].saved
 
 
-def _iterate(plan: Plan, inputs: Inputs, saved: Saved) -> Saved:
-    core = saved.read(plan.descent.method)
-    carry = plan.descent.resume(plan.context(inputs), core)
-    return plan.save(plan.advance(inputs, vary_like(carry, inputs.variables), core.progress.nit + 1).core)
+def _open(algorithm: Algorithm[Any], inputs: Inputs) -> _Stepped:
+    with within_mesh(inputs):
+        return _Stepped.of(algorithm, inputs, loop.steps(algorithm, inputs, algorithm.init(inputs), jax.numpy.int32(0)))
+
+
+def _iterate(algorithm: Algorithm[Any], inputs: Inputs, saved: Saved, work: list[Array]) -> _Stepped:
+    with within_mesh(inputs):
+        run = algorithm.restore(inputs, saved, work)
+        return _Stepped.of(algorithm, inputs, loop.advance(algorithm, inputs, run, run.progress.nit + 1))

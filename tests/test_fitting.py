@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn import Status
-from tests.iteration.test_verdicts import FITS
+from tests.algorithms.test_verdicts import FITS
 
 T = np.linspace(0, 5, 40)
 START = np.array([1.0, 1, 0])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 
 
 class Flat(NamedTuple):
@@ -88,14 +88,23 @@ def live(jaxpr: Any) -> Any:
     return jaxpr.replace(eqns=kept[::-1])
 
 
+def excerpt(whole: Any, eqns: Sequence[Any], inputs: Sequence[Var], outputs: Sequence[Any]) -> Any:
+    """Some operations of the jaxpr `whole`, as a closed one of their own."""
+    jaxpr = getattr(whole, "jaxpr", whole)
+    info = jaxpr.debug_info.with_unknown_names()
+    return ClosedJaxpr(
+        jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=list(eqns), debug_info=info), []
+    )
+
+
 def evaluate(whole: Any, eqn: Any, operands: Sequence[Any]) -> list[Any]:
     """Runs one operation of the jaxpr `whole`."""
     inputs = [Var(atom.aval) for atom in eqn.invars]
-    alone = whole.replace(
-        constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)],
-        debug_info=whole.debug_info.with_unknown_names(),
-    )  # fmt: skip
-    return jax.core.eval_jaxpr(alone, [], *operands)
+    return jaxpr_as_fun(excerpt(whole, [eqn.replace(invars=inputs)], inputs, eqn.outvars))(*operands)
+
+
+def as_array(literal: Literal) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
 
 
 def detached(jaxpr: Any) -> Any:

@@ -32,6 +32,7 @@ if JOINS_BY_ITSELF:  # a wrong guess then costs only time
     _PLAIN_PRIMITIVES |= {
         "acos", "acosh", "asin", "asinh", "atan", "atanh", "cbrt", "cosh", "cumsum", "custom_vjp_call", "digamma",
         "erf", "erfc", "exp2", "lgamma", "reduce_prod", "round", "scan", "sinh", "tan", "tile",
+        "bitcast_convert_type",
     }  # fmt: skip
 
 

@@ -1,13 +1,12 @@
 """Keeps the types of loop carries steady on a mesh, where types say how values lie on the devices."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 from jax import lax
 
-from jaxqn.arrays.vectors import PyTree, is_sharded, select
+from jaxqn.arrays.vectors import PyTree
 
 
 def varying_axes(tree: PyTree) -> frozenset[str]:
@@ -47,24 +46,3 @@ def on_mesh(tree: PyTree, other: PyTree) -> PyTree:
 def vary_like(tree: PyTree, other: PyTree) -> PyTree:
     """Types `tree` for a loop whose carry comes to depend on `other`."""
     return vary(on_mesh(tree, other), varying_axes(other))
-
-
-def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
-    """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap."""
-    like = condition, tree
-
-    def trip(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
-        # XLA would move all work out of the loop that does not depend on a leaf which `change` alters.
-        due, tree = lax.optimization_barrier(carry)
-        return vary_like((~due, change(tree)), like)
-
-    return lax.while_loop(lambda carry: carry[0], trip, vary_like(like, like))[1]
-
-
-def branch(
-    condition: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree], reads: PyTree = ()
-) -> PyTree:
-    """`lax.cond`. vmap cannot batch one that `reads` a sharded array, or values of mixed types inside `shard_map`."""
-    if varying_axes(condition) or any(map(is_sharded, jax.tree.leaves(reads))):
-        return vary_like(select(condition, if_true(), if_false()), condition)
-    return lax.cond(condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition))

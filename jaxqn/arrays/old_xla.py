@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
 
 from jaxqn.arrays.kernels import JOINS_BY_ITSELF
+from jaxqn.arrays.platforms import either
 
 HINTS_ARE_ON = not JOINS_BY_ITSELF and os.environ.get("JAXQN_KERNEL_HINTS") != "0"
 
@@ -26,40 +25,17 @@ def as_one_kernel(fun: Callable[..., Any]) -> Callable[..., Any]:
 
     A call must not be batched or differentiated afterwards, since that would add what has not been checked.
     """
-    if not HINTS_ARE_ON:
-        return fun
 
-    def call(*args: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _kernel().bind(*jax.tree.leaves(args), body=closed))
-
-    return call
-
-
-@functools.cache
-def _kernel() -> Primitive:
-    """A call that gets the hint when it is lowered, because only then is its platform known."""
-
-    def plain(*args: Any, body: Any) -> Any:
-        return jaxpr_as_fun(body)(*args)
-
-    def hinted(*args: Any, body: Any) -> Any:
+    def hinted(*args: Any) -> Any:
         # XLA would move constant arguments into the kernel, and so leave them unused.
-        out = jax.jit(functools.partial(_using_every_argument, jaxpr_as_fun(body)))(*lax.optimization_barrier(args))
+        out = jax.jit(functools.partial(_using_every_argument, fun))(*lax.optimization_barrier(args))
         return set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
 
-    def lower_for_cpu(context: Any, *args: Any, body: Any) -> Any:
-        # An exported program may be sharded later, and a kernel cannot hold a collective.
-        exported = context.module_context.lowering_parameters.for_export
-        return mlir.lower_fun(plain if exported else hinted)(context, *args, body=body)
+    def is_hinted(platform: str, exported: bool) -> bool:
+        """An exported program may be sharded later, and a kernel cannot hold a collective."""
+        return platform == "cpu" and not exported
 
-    primitive = Primitive("jaxqn_kernel")
-    primitive.multiple_results = True
-    primitive.def_impl(plain)
-    primitive.def_abstract_eval(lambda *_, body: body.out_avals)
-    mlir.register_lowering(primitive, mlir.lower_fun(plain))
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    return primitive
+    return functools.partial(either, fun, hinted, is_hinted) if HINTS_ARE_ON else fun
 
 
 def _using_every_argument(fun: Callable[..., Any], *args: Any) -> Any:

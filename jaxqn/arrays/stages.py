@@ -9,20 +9,21 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
 from jax.extend.core import Var, jaxpr_as_fun
 
 from jaxqn.arrays import jaxprs, reductions
+from jaxqn.arrays.kernels import on_one_device
+from jaxqn.arrays.manual_axes import varying_axes
 from jaxqn.arrays.vectors import PyTree
 
-
-def directly(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """What stands in for `in_stages` where that does not pay."""
-    return fun(*args)
+_LONG = 4096  # entries. Shorter vectors stay in the cache, where another pass costs little.
 
 
 def in_stages(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Returns `fun(*args)`. Each sum waits until nothing else can be done, and those of one shape then go together."""
+    is_long = any(isinstance(leaf.size, int) and leaf.size >= _LONG for leaf in jax.tree.leaves(args))
+    if not is_long or not on_one_device() or varying_axes(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return fun(*args)
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
     if closed.effects:  # a user's part prints or calls back, so the order must stay
         return fun(*args)
@@ -33,20 +34,14 @@ def in_stages(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
 
     for others, sums in _stages(jaxprs.needed(flat.eqns, flat.outputs)):
-        for eqn in others:
-            values.update(zip(eqn.outvars, _run(closed.jaxpr, eqn, read(eqn.invars)), strict=True))
+        made = dict.fromkeys(var for eqn in others for var in eqn.outvars)
+        inputs = list(dict.fromkeys(var for eqn in others for var in jaxprs.variables(eqn.invars) if var not in made))
+        stage = jaxprs.excerpt(closed, others, inputs, list(made))
+        values.update(zip(made, jaxpr_as_fun(stage)(*read(inputs)), strict=True))
         for group in sums.values():
             results = reductions.together([eqn.primitive.name for eqn in group], read([eqn.invars[0] for eqn in group]))
             values.update(zip((eqn.outvars[0] for eqn in group), results, strict=True))
     return jax.tree.unflatten(jax.tree.structure(shapes), read(flat.outputs))
-
-
-def _run(whole: Any, eqn: Any, operands: list[Any]) -> list[Any]:
-    if eqn.primitive.name == "cond" and not any(var.aval.shape for var in (*eqn.invars, *eqn.outvars)):
-        # A branch among scalars takes a kernel for each operand, and saves less than one.
-        results = (jaxpr_as_fun(branch)(*operands[1:]) for branch in eqn.params["branches"])
-        return [lax.select_n(operands[0], *cases) for cases in zip(*results, strict=True)]
-    return jaxprs.evaluate(whole, eqn, operands)
 
 
 def _stages(eqns: list[Any]) -> list[tuple[list[Any], dict[Any, list[Any]]]]:

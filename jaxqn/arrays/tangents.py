@@ -53,3 +53,22 @@ def _gated(moves: Array, leaf: Any, other: Any) -> Array:
     leaf = jnp.asarray(leaf)
     # What the devices of a `shard_map` share must keep that type.
     return jnp.where(moves, leaf, other) if is_inexact(leaf) and varying_axes(moves) <= varying_axes(leaf) else leaf
+
+
+def undefined_unless(defined: Array, tangent: PyTree, cause: Array) -> PyTree:
+    """Makes a tangent NaN. In reverse mode a NaN flows into `cause`, but only if the output is used.
+
+    A factor of NaN would not do: it turns a cotangent of zero into NaN too.
+    """
+    leaves, treedef = jax.tree.flatten(tangent)
+    cause = jnp.where(defined, 0, cause)
+
+    def backward(_: Any, cotangents: list[Array]) -> list[Array]:
+        return [jnp.where(defined | (part == 0), part, jnp.nan) for part in cotangents]
+
+    def forward(_: Any, parts: list[Array]) -> list[Array]:
+        return [jnp.where(defined, part, jnp.nan) for part in parts]
+
+    zeros = [jnp.zeros_like(leaf) + cause.astype(leaf.dtype) for leaf in leaves if is_inexact(leaf)]
+    marks = iter(lax.custom_linear_solve(lambda parts: parts, zeros, forward, backward) if zeros else ())
+    return jax.tree.unflatten(treedef, [leaf + next(marks) if is_inexact(leaf) else leaf for leaf in leaves])

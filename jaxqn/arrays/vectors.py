@@ -22,7 +22,6 @@ Rows: TypeAlias = Any  # a Vector whose arrays have one more, leading, axis
 
 # Below this many entries a fused multiply-and-sum beats a matrix product on a CPU.
 _SMALL_PRODUCT = 4096
-_UNITS_AT_ONCE = 32
 _FEW_ROWS, _LANES = 16, 4
 
 
@@ -123,14 +122,22 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def products(left: Array, right: Array) -> Array:
-    """The inner product of each row of one with each row of the other."""
+def products(left: Array, right: Array, in_lanes: bool = True) -> Array:
+    """The inner product of each row of one with each row of the other. Lanes pay for rows of some length."""
     if not isinstance(left.size, int) or left.size >= _SMALL_PRODUCT or len(left) > _FEW_ROWS:
         return matmul(left, right.T)
+    if not in_lanes:
+        return jnp.sum(left[:, None] * right[None], 2)
     # Sums in lanes vectorize, if XLA is kept from joining the two steps.
     padding = (0, 0), (0, -left.shape[1] % _LANES)
     left, right = (jnp.pad(rows, padding).reshape(len(rows), -1, _LANES) for rows in (left, right))
     return lax.optimization_barrier(jnp.sum(left[:, None] * right[None], 2)).sum(2)
+
+
+def diagonal_matrix(diagonal: Array) -> Array:
+    """Unlike `jnp.diag`, this fuses into the pass that uses it."""
+    index = jnp.arange(diagonal.size)
+    return jnp.where(index[:, None] == index[None, :], diagonal[None, :], 0)
 
 
 def diagonal_of(matrix: Array) -> Array:
@@ -271,33 +278,9 @@ def combine(weights: Array, rows: Rows) -> Vector:
     return jax.tree.map(product, rows)
 
 
-def over_units(linear: Callable[[Array], Array], like: Array) -> Array:
-    """Row i is `linear` of the unit vector i."""
-
-    def units(indices: Array) -> Array:
-        return jnp.zeros_like(like)[None] + (indices[:, None] == jnp.arange(like.size)[None, :]).astype(like.dtype)
-
-    return _in_chunks(lambda indices: mapped(linear, units(indices)), jnp.arange(like.size))
-
-
-def over_rows(linear: Callable[[Array], Array], rows: Array) -> Array:
-    return _in_chunks(functools.partial(mapped, linear), rows)
-
-
 def mapped(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
     """`vmap`, or a loop for what has no rule for it: an exported function, or a callback in a custom rule."""
     try:
         return jax.jit(jax.vmap(function), inline=True)(items)  # a trace that fails then leaves nothing behind
     except NotImplementedError:
         return lax.map(function, items)
-
-
-def _in_chunks(batched: Callable[[Array], Array], items: Array) -> Array:
-    """A few go at a time, because each holds a copy of the intermediates."""
-    size, rest = len(items), items.shape[1:]
-    chunks = -(-size // _UNITS_AT_ONCE)
-    if chunks == 1:
-        return batched(items)
-    width = -(-size // chunks)
-    padded = jnp.concatenate([items, items[: chunks * width - size]])
-    return lax.map(batched, padded.reshape(chunks, width, *rest)).reshape(chunks * width, -1)[:size]

@@ -11,7 +11,7 @@ from jaxqn.arrays.vectors import PyTree, Vector, dot, full_like, norm
 from jaxqn.checks import check_part
 from jaxqn.curvature.safeguard import PositiveCurvature, Safeguard
 from jaxqn.curvature.secant import Secant
-from jaxqn.curvature.step import Outlook, Request, Step
+from jaxqn.curvature.step import Request, Step
 from jaxqn.line_search.base import LineSearch
 from jaxqn.line_search.more_thuente import MoreThuente
 from jaxqn.problem.preconditioner import Initial
@@ -92,10 +92,6 @@ class Method:
     def _needs_positive_curvature(self) -> bool:
         return True
 
-    def _outlook(self, state: Curvature) -> Outlook | None:
-        """A method that has one also answers a trial that was too long with another direction."""
-        return None
-
 
 def without_arrays(method: Method) -> Method:
     """The static side of a method. Its `initial` travels apart, as an `Initial`."""
@@ -150,9 +146,6 @@ class Model:
         if why:
             raise ValueError(f'This method takes no bounds: {why}. Nor does it take l1. Use method="bfgs" or "lbfgs".')
 
-    def outlook(self, state: Curvature) -> Outlook | None:
-        return self.method._outlook(state)
-
     def init(self, x: Vector) -> Curvature:
         return self.method._init(x, self.initial)
 
@@ -180,11 +173,10 @@ class Model:
         modified = step if secant is None else step.with_y(secant(step))
         admitted = safeguard.admits(modified if secant is not None and secant.repairs_curvature else step)
         if self.is_definite:
-            # Less curvature than this is rounding, and would blow H up.
-            least = step.eps * abs(step.sbs)
-            if not method.is_dense:  # there is no matrix to ruin, and only this pair can mend an H₀ that is too small
-                least /= jnp.maximum(step.length, 1)
-            admitted &= (modified.sy > least) & jnp.isfinite(modified.sy + 1 / modified.sy)
+            # Without a matrix there is none to ruin, and only this pair can mend an H₀ that is too small.
+            admitted &= shows_curvature(
+                modified, step.sbs if method.is_dense else step.sbs / jnp.maximum(step.length, 1)
+            )
         restart = request.restart | (request.learn & ~admitted & safeguard.restart)
         request = request._replace(learn=request.learn & admitted & ~restart, restart=restart)
         modified = modified if grad is None else dataclasses.replace(modified, grad=grad)
@@ -199,6 +191,11 @@ class Model:
             lambda state: method._update(state, modified, afresh, self.initial),
             state,
         )
+
+
+def shows_curvature(step: Step, expected: Array) -> Array:
+    """Less of it than this is rounding, and would blow H up."""
+    return (step.sy > step.eps * abs(expected)) & jnp.isfinite(step.sy + 1 / step.sy)
 
 
 def usable_factor(factor: Array) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -28,8 +28,6 @@ class Step:
         eps: The relative precision of the objective.
         y_is_difference: Whether y is grad − old_grad, known while tracing. A form then saves a product.
         on_model: Whether s is −length·H·old_grad.
-        jacobian: For Gauss–Newton alone, that of the residuals at the trial, with a row for each variable.
-        residual_change: Likewise, the change in the residuals.
     """
 
     s: Vector
@@ -45,8 +43,6 @@ class Step:
     eps: float
     y_is_difference: bool = True
     on_model: Array | bool = True
-    jacobian: Any = None
-    residual_change: Any = None
 
     @cached_property
     def sy(self) -> Array:
@@ -64,16 +60,3 @@ class Request(NamedTuple):
     restart: Array  # forget the curvature instead
     renew: Array  # the gradient or the curvature changed, so a new direction is due
     scale: Vector  # after a restart H₀ is this scalar or diagonal times the initial inverse Hessian
-    moved: Array | bool = True  # the trial has become the iterate
-    shorten: Array | bool = False  # the trial was too long, and a shorter direction is due
-    flung: Array | bool = False  # for each variable: it is this one that must move less
-    noise: Array | float = 0.0  # in f
-
-
-class Outlook(NamedTuple):
-    """What a model of the full curvature knows about its last direction. Secants never show as much."""
-
-    fall: Array  # of f, on the way to the model's minimum
-    bend: Vector  # its part of second order, which is no part of its slope
-    blind: Array  # no variable has a visible effect, so a zero gradient shows nothing
-    regular: Array  # the Jacobian has full rank, so no variable is redundant

@@ -1,4 +1,4 @@
-"""Ways to run the loop: compiled, watched, or from Python.
+"""Three ways to run the one `loop`: `compiled`, `batched`, or from `python`. They know only the `Algorithm` protocol.
 
-It may import `results` and the layers below that.
+It may import `algorithms` and the layers below that.
 """

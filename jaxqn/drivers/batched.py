@@ -1,27 +1,57 @@
-"""Better ways than plain `vmap` to run a batch on one CPU, where no member need wait for the slowest.
+"""Runs a batch. Plain `vmap` keeps every member in the loop until the slowest is done, which suits accelerators.
 
-Small problems run one after another as a single kernel. Other large batches pass through a pool of lanes, in which
-a finished member makes room for the next.
+One CPU has better ways. Small problems run one after another as a single kernel. Other large batches pass through a
+pool of lanes, in which a finished member makes room for the next. The platform that the program is lowered for decides.
 """
 
 import collections
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxqn.arrays.vectors import PyTree, row, select
-from jaxqn.drivers.plan import Inputs, Plan
-from jaxqn.iteration.carry import Carry
+from jaxqn.algorithms.base import Algorithm, R, Solution
+from jaxqn.arrays.kernels import JOINS_BY_ITSELF, fits_kernel, is_one_kernel
+from jaxqn.arrays.platforms import either
+from jaxqn.arrays.vectors import PyTree, select
+from jaxqn.drivers import loop
+from jaxqn.problem.inputs import Inputs
 
-Ending = tuple[Any, ...]  # as from `Plan.ending`
 Solve = Callable[[Inputs], PyTree]
-Stage = Callable[[Inputs, Carry], Carry]
 LANES = 128
+
+
+def solve(algorithm: Algorithm[R], plain: Solve, hinted: Solve, batched: Inputs, size: int, inputs: Inputs) -> Solution:
+    """Both functions solve one member. Only the `plain` one may be batched."""
+    together = jax.vmap(plain, (axes(batched),))
+    is_small = all(map(fits_kernel, algorithm.objective.program.jaxpr.eqns))
+    if is_small and not JOINS_BY_ITSELF:
+        member = jax.eval_shape(lambda: _members(inputs, batched, jnp.uint32(0)))
+        is_small = is_one_kernel(algorithm.compiled(loop.steps), member, jax.eval_shape(algorithm.init, member))
+    if is_small:
+        return _by_platform(functools.partial(in_turn, hinted, batched, size), together)(inputs)
+    if isinstance(size, int) and size >= 4 * LANES:
+        return _by_platform(functools.partial(pool, algorithm, batched, size), together)(inputs)
+    return together(inputs)
+
+
+def _by_platform(on_cpu: Solve, elsewhere: Solve) -> Solve:
+    """It serves batches of such batches too."""
+
+    def whole(inputs: Inputs) -> PyTree:
+        if jax.default_backend() == "cpu":
+            return either(on_cpu, elsewhere, lambda platform, _: platform != "cpu", inputs)
+        return either(elsewhere, on_cpu, lambda platform, _: platform == "cpu", inputs)
+
+    def nested(batched: Inputs, size: int, inputs: Inputs) -> PyTree:
+        return _by_platform(functools.partial(in_turn, on_cpu, batched, size), jax.vmap(elsewhere, (axes(batched),)))(
+            inputs
+        )
+
+    return with_batch_rule(whole, nested)
 
 
 def with_batch_rule(solve: Solve, solve_batch: Callable[[Inputs, int, Inputs], PyTree]) -> Solve:
@@ -43,6 +73,20 @@ def by_size(solve_for: Callable[[int], Solve]) -> Solve:
         return by_size(lambda members: jax.vmap(solve_for(members * size), (axes(batched),)))(inputs)
 
     return with_batch_rule(solve_for(1), solve_batch)
+
+
+def over_members(fun: Callable[[PyTree], Array], *, batched_result: bool) -> Callable[[PyTree], Array]:
+    """Makes `vmap` hand `fun` the whole batch at once."""
+    whole = custom_vmap(fun)
+
+    @whole.def_vmap
+    def rule(size: int, batched: list[PyTree], tree: PyTree) -> tuple[Array, bool]:
+        def spread(leaf: Array, flag: bool) -> Array:
+            return leaf if flag else lax.broadcast(leaf, (size,))
+
+        return whole(jax.tree.map(spread, tree, batched[0])), batched_result
+
+    return whole
 
 
 def axes(batched: Inputs) -> PyTree:
@@ -81,76 +125,43 @@ class _Table:
 
 
 def in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree:
-    """Solves the members one after another, and those of any batch of such batches too."""
-    if size == 0:
-        return jax.vmap(solve, (axes(batched),))(inputs)
+    """Solves the members one after another."""
+    member = jax.tree.map(
+        lambda leaf, flag: (
+            jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type) if flag else leaf
+        ),
+        inputs,
+        batched,
+    )
+    like = jax.eval_shape(solve, member)
+    if size == 0:  # there is no member to pick out
+        return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), like)
     # Storing a member's scalars one by one would take two thirds as long as a tiny solve.
-    table = _Table(jax.eval_shape(lambda: solve(_members(inputs, batched, jnp.uint32(0)))))
-
-    def tabled(inputs: Inputs) -> list[Array]:
-        return table.pack(solve(inputs))
-
-    solve_one = with_batch_rule(tabled, functools.partial(in_turn, tabled))
-    members = jnp.arange(size, dtype=jnp.uint32)
-    return table.unpack(lax.map(lambda index: solve_one(_members(inputs, batched, index)), members))
+    table, members = _Table(like), jnp.arange(size, dtype=jnp.uint32)
+    return table.unpack(lax.map(lambda index: table.pack(solve(_members(inputs, batched, index))), members))
 
 
-def in_rounds(plan: Plan, settle: Stage, batched: Inputs, size: int, inputs: Inputs) -> Ending:
-    """Each member in turn descends and is glanced at, by `settle`. Those that need the whole check get it after.
+def pool(algorithm: Algorithm[R], batched: Inputs, size: int, inputs: Inputs) -> Solution:
+    runs = jax.vmap(algorithm.init, (axes(batched),))(inputs)
+    table, over_lanes = _Table(runs, batch_axes=1), functools.partial(jax.vmap, in_axes=(axes(batched), 0))
 
-    The check calls LAPACK, so between the members it would keep their loop from being one kernel.
-    """
-
-    def solve(inputs: Inputs) -> Ending:
-        carries = jax.vmap(plan.start, (axes(batched),))(inputs)
-        table = _Table(carries, batch_axes=1)
-
-        def for_running(stage: Stage, blocks: list[Array]) -> list[Array]:
-            running = table.unpack(blocks).running
-            members = jnp.argsort(~running, stable=True).astype(jnp.uint32)
-
-            def one(turn: Array, blocks: list[Array]) -> list[Array]:
-                member = row(members, turn)
-                carry = stage(_members(inputs, batched, member), table.unpack(row(blocks, member)))
-                return [
-                    lax.dynamic_update_index_in_dim(*both, member, 0)
-                    for both in zip(blocks, table.pack(carry), strict=True)
-                ]
-
-            return lax.fori_loop(jnp.int32(0), running.sum(dtype=jnp.int32), one, blocks)
-
-        blocks = lax.while_loop(
-            lambda blocks: table.unpack(blocks).running.any(),
-            lambda blocks: for_running(plan.check, for_running(settle, blocks)),
-            table.pack(carries),
-        )
-        carries = table.unpack(blocks)
-        return carries.core, carries.records
-
-    return with_batch_rule(solve, functools.partial(in_turn, solve))(inputs)
-
-
-def pool(plan: Plan, batched: Inputs, size: int, inputs: Inputs) -> Ending:
-    carries = jax.vmap(plan.start, (axes(batched),))(inputs)
-    table = _Table(carries, batch_axes=1)
-
-    @functools.partial(jax.vmap, in_axes=(axes(batched), 0))
-    def trip(inputs: Inputs, carry: Carry) -> Carry:
-        return select(carry.descending, plan.trip(inputs, carry), carry)
+    @over_lanes
+    def step(inputs: Inputs, run: R) -> R:
+        return select(run.stepping, algorithm.step(inputs, run), run)
 
     def one_round(state: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
         blocks, members, admitted = state
         # An empty lane repeats an occupied one, so it computes and writes the same.
         members = jnp.where(members < size, members, members.min())
         leftover = jnp.where(admitted < size, LANES // 4, 0)
-        own, carry = _members(inputs, batched, members), table.unpack([block[members] for block in blocks])
-        carry = lax.while_loop(lambda carry: carry.descending.sum() > leftover, functools.partial(trip, own), carry)
-        carry = jax.vmap(plan.judge, (axes(batched), 0))(own, carry)
-        blocks = [block.at[members].set(new) for block, new in zip(blocks, table.pack(carry), strict=True)]
-        free = ~carry.running
+        own, run = _members(inputs, batched, members), table.unpack([block[members] for block in blocks])
+        run = lax.while_loop(lambda run: run.stepping.sum() > leftover, functools.partial(step, own), run)
+        run = over_lanes(algorithm.verify)(own, run) if run.may_halt else run
+        blocks = [block.at[members].set(new) for block, new in zip(blocks, table.pack(run), strict=True)]
+        free = ~run.running
         members = jnp.where(free, admitted - 1 + jnp.cumsum(free, dtype=jnp.int32), members)
         return blocks, members, admitted + free.sum(dtype=jnp.int32)
 
-    start = table.pack(carries), jnp.arange(LANES, dtype=jnp.int32), jnp.int32(LANES)
-    carries = table.unpack(lax.while_loop(lambda state: state[1].min() < size, one_round, start)[0])
-    return carries.core, carries.records
+    start = table.pack(runs), jnp.arange(LANES, dtype=jnp.int32), jnp.int32(LANES)
+    runs = table.unpack(lax.while_loop(lambda state: state[1].min() < size, one_round, start)[0])
+    return over_lanes(algorithm.finalize)(inputs, runs)

@@ -13,7 +13,7 @@ from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
 class Search(NamedTuple):
     line: Line
     length: Array  # of the direction, in the max-norm
-    reach: Array  # the same beside x, in no units: Σ|gᵢpᵢ|/Σ|gᵢxᵢ|
+    relative_step: Array  # the same beside x, in no units: Σ|gᵢpᵢ|/Σ|gᵢxᵢ|
     sensitivity: Array  # that denominator
     memory: PyTree  # the line search's own
     step: Array  # the next trial
@@ -32,12 +32,12 @@ class Outcome(NamedTuple):
 
 def least_step(x: Vector, direction: Vector, eps: float) -> Array:
     """The step below which no component of x changes."""
-    reach = largest(blockwise(lambda x, p: jnp.where(p == 0, 0, abs(p / x)), x, direction))
-    return eps / reach
+    ratio = largest(blockwise(lambda x, p: jnp.where(p == 0, 0, abs(p / x)), x, direction))
+    return eps / ratio
 
 
 def begin_search(
-    line_search: LineSearch, line: Line, origin: Origin, length: Array, reach: Array, sensitivity: Array
+    line_search: LineSearch, line: Line, origin: Origin, length: Array, relative_step: Array, sensitivity: Array
 ) -> Search:
     step, memory = line_search.start(line, origin)
     step = jnp.asarray(step, line.value.dtype)
@@ -47,7 +47,7 @@ def begin_search(
     step = jnp.where(descends, step, 0)
     no = jnp.array(False)
     return Search(
-        line=line, length=length, reach=reach, sensitivity=sensitivity, memory=memory, step=step,
+        line=line, length=length, relative_step=relative_step, sensitivity=sensitivity, memory=memory, step=step,
         trials=jnp.int32(0), lowest_step=jnp.zeros_like(step), lowest_value=line.value, returning=no, blocked=no,
     )  # fmt: skip
 

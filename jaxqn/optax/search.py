@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, Vector, dot, max_norm, norm, select, where
 from jaxqn.debugging import users_work
-from jaxqn.iteration.noise import rounding
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.line_search.runner import Outcome, Search, begin_search, judge_trial, least_step
+from jaxqn.optimality.noise import noise_floor
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 
@@ -55,7 +55,8 @@ def search_line(
     first: Array,
 ) -> SearchEnd:
     value, grad = start.value, start.grad
-    line = Line(value, dot(grad, direction), least_step(start.x, direction, layout.eps), rounding(value, layout.eps))
+    floor = noise_floor(value, 0.0, layout.eps)
+    line = Line(value, dot(grad, direction), least_step(start.x, direction, layout.eps), floor)
     origin, unused = Origin(norm(grad), norm(direction), first), jnp.zeros_like(value)
     search = begin_search(line_search, line, origin, max_norm(direction), unused, unused)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import only_when
+from jaxqn.arrays.loops import only_when
 from jaxqn.arrays.vectors import PyTree, Vector, max_norm, select, where
 from jaxqn.checks import check_part
 from jaxqn.curvature import catalog

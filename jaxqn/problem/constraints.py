@@ -14,13 +14,16 @@ from jax import Array
 from jaxqn.arrays import jaxprs, vectors
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
+from jaxqn.linalg import operators
 from jaxqn.problem.bounds import Bounds, are_crossed
 from jaxqn.problem.layout import Layout, Leaf, read_entry
-from jaxqn.problem.objective import Call, Extras, Objective, Outputs, summary, trace_objective
+from jaxqn.problem.objective import Call, Extras, Objective, Outputs, summary, trace_objective, traces
 from jaxqn.problem.program import Program
 from jaxqn.problem.reversible import reversibly
 from jaxqn.problem.skeleton import is_numeric, is_traced, split
 from jaxqn.problem.variables import broadcast_prefix, is_flat_list
+
+MOST_ENTRIES = 50_000_000  # of a dense Jacobian; several such arrays are alive at once
 
 
 @jax.tree_util.register_dataclass
@@ -184,12 +187,31 @@ class Constraints(Objective):
     def with_jacobian(self, x: Array, params: Sequence[Array]) -> tuple[Array, Array]:
         """Both are flat, and so is x. The Jacobian has a row for each constraint."""
         flat = dataclasses.replace(self, layout=self.layout.flattened())
-        values = functools.partial(flat.values, params=params)
-        if self.gradient != "reverse" or (not self.reverse_only and self.layout.size <= self.rows.size):
-            found, push = jax.linearize(values, x)
-            return found, vectors.over_units(push, x).T
-        found, pull = jax.vjp(values, x)
-        return found, vectors.over_units(lambda unit: pull(unit)[0], found)
+        forward = self.gradient != "reverse" or (not self.reverse_only and self.layout.size <= self.rows.size)
+        values, _, jacobian = operators.jacobian(lambda x: (flat.values(x, params), None), x, forward=forward)
+        return values, jacobian
+
+    @users_work()
+    def linearized(self, x: Vector, params: Sequence[Array]) -> operators.Jacobian:
+        """The Jacobian, known by its products."""
+        values = functools.partial(self.values, params=params)
+        if self.gradient == "forward":
+            push = jax.linearize(values, x)[1]
+            return operators.Jacobian(push, lambda weights: self(x, Weighing(params, weights)).grad)
+        if not self.reverse_only or traces(lambda x: operators.linearized(values, x).push(x), x):
+            return operators.linearized(values, x)
+        # This rule of reverse mode cannot be transposed.
+        layout, flat, rows = self.layout, self.layout.flattened(), self.rows
+        if layout.size * rows.size > MOST_ENTRIES:
+            raise ValueError(
+                f"A constraint has only a reverse mode, so it needs its whole {rows.size:,}×{layout.size:,} Jacobian. "
+                "That is too large. Give it a custom_jvp, or a backward rule that JAX can differentiate."
+            )
+        matrix = self.with_jacobian(flat.convert(x, layout), params)[1]
+        return operators.Jacobian(
+            lambda v: rows.convert(vectors.matmul(matrix, flat.convert(v, layout)), rows.flattened()),
+            lambda weights: layout.convert(vectors.matmul(rows.flattened().convert(weights, rows), matrix), flat),
+        )
 
 
 def trace_constraints(

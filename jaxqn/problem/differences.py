@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.arrays.manual_axes import branch, vary_like, varying_axes
+from jaxqn.arrays.loops import branch
+from jaxqn.arrays.manual_axes import vary_like, varying_axes
 from jaxqn.arrays.tangents import Moving, is_inexact
 from jaxqn.arrays.vectors import PyTree
 

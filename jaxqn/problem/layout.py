@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import Blocks, PyTree, Vector, gathered
 from jaxqn.problem.graphs import Graph, first_places
 from jaxqn.problem.skeleton import Skeleton, Static, is_array, is_numeric, is_traced
@@ -21,6 +22,8 @@ from jaxqn.problem.variables import broadcast_prefix, broadcasts, find_variables
 
 # Smaller leaves share one array: each array costs its own kernels, and these are too small to shard.
 _POOLED_BELOW = 64
+# Beyond so many, XLA is kept from fusing their places into the work on them: it compiles equal kernels only once.
+_FEW_LEAVES = 16
 
 
 class Leaf(NamedTuple):
@@ -65,6 +68,7 @@ class Layout:
     flat: bool = False
     ties: tuple[tuple[int, int], ...] = ()  # a leaf of x, and the earlier one that is the same variable
     graph: Graph | None = None  # only with ties
+    apart: bool = False  # no pieces are joined
 
     @cached_property
     def _pieces(self) -> list[Leaf]:
@@ -72,7 +76,7 @@ class Layout:
 
     @cached_property
     def _pooled(self) -> list[bool]:
-        return [self.flat or math.prod(piece.shape) < _POOLED_BELOW for piece in self._pieces]
+        return [not self.apart and (self.flat or math.prod(piece.shape) < _POOLED_BELOW) for piece in self._pieces]
 
     @cached_property
     def size(self) -> int:
@@ -93,22 +97,26 @@ class Layout:
     def flattened(self) -> "Layout":
         return dataclasses.replace(self, flat=True)
 
+    def for_gradient(self) -> "Layout":
+        """The transpose of taking many pieces out of one array would be a pass over it for each."""
+        return dataclasses.replace(self, apart=True) if sum(self._pooled) > _FEW_LEAVES else self
+
     def pack(self, variables: Sequence[Any]) -> Vector:
         pieces = []
         for leaf, value in zip(self.leaves, variables, strict=True):
             parts = (jnp.real(value), jnp.imag(value)) if leaf.is_complex else (value,)
-            pieces += [jnp.asarray(part).astype(self.dtype) for part in parts]
+            pieces += [lax.convert_element_type(part, self.dtype) for part in parts]
         blocks = [piece for piece, pooled in zip(pieces, self._pooled, strict=True) if not pooled]
-        pool = [gathered(piece).ravel() for piece in itertools.compress(pieces, self._pooled)]
+        pool = [lax.reshape(gathered(piece), (piece.size,)) for piece in itertools.compress(pieces, self._pooled)]
         if pool:
-            blocks.append(jnp.concatenate(pool))
+            blocks.append(_joined(pool))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
 
     def unpack(self, vector: Vector, *, work: bool = False) -> list[Array]:
         """Returns the variables, in their own dtypes or those of the `work`."""
         blocks = jax.tree.leaves(vector)
         sizes = [math.prod(piece.shape) for piece in itertools.compress(self._pieces, self._pooled)]
-        pool = iter(lax.split(blocks.pop(), sizes) if sizes else ())
+        pool = iter(_parted(blocks.pop(), sizes) if sizes else ())
         own = iter(blocks)
         pieces = (
             _sharded_like(next(pool).reshape(piece.shape), piece) if pooled else next(own)
@@ -119,7 +127,11 @@ class Layout:
 
     def convert(self, vector: Vector, source: "Layout") -> Vector:
         """Takes a vector of the same variables that is flat where this layout is not, or the reverse."""
-        return vector if self.flat == source.flat else self.pack(source.unpack(vector, work=True))
+        return (
+            vector
+            if (self.flat, self.apart) == (source.flat, source.apart)
+            else self.pack(source.unpack(vector, work=True))
+        )
 
     def fill(self, entries: Sequence[Any], variables: Sequence[Array]) -> Vector:
         """A vector with a real entry for each variable. Both parts of a complex one get it."""
@@ -215,6 +227,19 @@ def read_entry(name: str, entry: Any, leaf: Leaf, absent: float, root: str = "x0
     if not shape or (shape == whole and leaf.subset is None):
         return entry
     return leaf.take((jnp if is_traced(entry) else np).broadcast_to(entry, whole))
+
+
+def _joined(pieces: list[Array]) -> Array:
+    if len(pieces) <= _FEW_LEAVES:
+        return jnp.concatenate(pieces)
+    return shared(lax.concatenate(list(map(shared, pieces)), 0))
+
+
+def _parted(pool: Array, sizes: list[int]) -> Sequence[Array]:
+    if len(sizes) <= _FEW_LEAVES or not isinstance(pool.size, int):
+        return lax.split(pool, sizes)
+    pool, starts = shared(pool), map(shared, np.cumsum([0, *sizes[:-1]], dtype=np.uint32))
+    return [lax.dynamic_slice(pool, (start,), (size,)) for start, size in zip(starts, sizes, strict=True)]
 
 
 def _sharded_like(piece: Array, leaf: Leaf) -> Array:

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from jaxqn.arrays import jaxprs, vectors
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
+from jaxqn.linalg import operators
 from jaxqn.problem.bounds import Bounds, representable
 from jaxqn.problem.differences import Ground, by_differences
 from jaxqn.problem.layout import Layout
@@ -20,6 +21,7 @@ from jaxqn.problem.program import Memo, Program, trace, untraced
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
 
 Gradient = Literal["reverse", "forward", "differences", "returned", "separate"]
+WithProduct = Callable[[Vector, Vector], tuple[Vector, Vector]]  # (x, v) -> the gradient and H·v, by autodiff
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -213,6 +215,12 @@ class Objective:
 
     @users_work()
     def __call__(self, x: Vector, params: PyTree) -> Point:
+        return self.program.jit(Objective._evaluate, self)(x, params)  # so it is traced once, however often it is used
+
+    def _evaluate(self, x: Vector, params: PyTree) -> Point:
+        if self.gradient == "reverse" and (own := self.layout.for_gradient()) != self.layout:
+            point = replace(self, layout=own)._evaluate(own.convert(x, self.layout), params)
+            return point._replace(x=x, grad=self.layout.convert(point.grad, own))
         if self.gradient in ("reverse", "differences"):
             try:
                 (value, (_, aux)), grad = jax.value_and_grad(self.value, has_aux=True)(x, params)
@@ -235,14 +243,7 @@ class Objective:
 
     def hessian(self, x: Vector, params: PyTree) -> Callable[[Vector], Vector]:
         """Returns the product with the true Hessian at x."""
-
-        def gradient(x: Vector) -> Vector:
-            return self(x, params).grad
-
-        if self.gradient != "reverse":
-            return jax.linearize(gradient, x)[1]
-        pullback = jax.vjp(gradient, x)[1]  # the Hessian is symmetric, and this also passes a custom_vjp
-        return lambda v: pullback(v)[0]
+        return operators.hessian(lambda x: self(x, params).grad, x, forward=self.gradient != "reverse")
 
     @property
     def _has_second_derivative(self) -> bool:
@@ -251,22 +252,17 @@ class Objective:
             return False
         return self.gradient == "forward" or "while" not in self._primitives
 
-    def has_hessian(self, x: Vector, params: PyTree) -> bool:
-        """Whether `hessian` serves. If not, differences must."""
-        return self._has_second_derivative and traces(lambda x, params: self.hessian(x, params)(x), x, params)
-
-    def product(self, x: Vector, params: PyTree) -> Callable[[Vector, Vector], Vector] | None:
-        """Returns (x, v) -> H·v, which stores nothing between products. None if differences must serve instead."""
+    def with_product(self, x: Vector, params: PyTree) -> WithProduct | None:
+        """It stores nothing between products. None if differences must serve instead."""
         # Each call of a function with effects must count as an evaluation.
         if self.program.has_effects or not self._has_second_derivative:
             return None
-        traced = self.program.jit(Objective._multiply, self)
+        traced = self.program.jit(Objective._with_product, self)
         return (lambda x, v: traced(x, params, v)) if traces(traced, x, params, x) else None
 
-    def _multiply(self, x: Vector, params: Sequence[Array], v: Vector) -> Vector:
-        if jaxprs.has_reverse_rule(self._primitives):
-            return self.hessian(x, params)(v)
-        return jax.jvp(lambda x: self(x, params).grad, (x,), (v,))[1]
+    def _with_product(self, x: Vector, params: Sequence[Array], v: Vector) -> tuple[Vector, Vector]:
+        forward = self.gradient != "reverse" or not jaxprs.has_reverse_rule(self._primitives)
+        return operators.gradient_and_product(lambda x: self(x, params).grad, x, v, forward=forward)
 
     @property
     def has_own_rules(self) -> bool:

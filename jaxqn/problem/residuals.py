@@ -13,6 +13,7 @@ from jaxqn.arrays import jaxprs, vectors
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
+from jaxqn.linalg import operators
 from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary
 from jaxqn.problem.padding import past_padding
 from jaxqn.problem.program import Program
@@ -180,11 +181,8 @@ class Residuals(Objective):
             r, out = residuals(x)
             assert out.jacobian is not None
             return out, r, out.jacobian
-        if self._goes_forward:
-            r, push, out = jax.linearize(residuals, x, has_aux=True)
-            return out, r, vectors.over_units(push, x)
-        r, pull, out = jax.vjp(residuals, x, has_aux=True)
-        return out, r, vectors.over_units(lambda unit: pull(unit)[0], r).T
+        r, out, jacobian = operators.jacobian(residuals, x, forward=self._goes_forward)
+        return out, r, jacobian.T
 
     def _squares(self, out: Outputs, r: Array) -> Array:
         return (r / self._parts(out.aux)[0].astype(r.dtype)) ** 2

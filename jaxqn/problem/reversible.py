@@ -12,6 +12,7 @@ from jax.extend.core import Var
 from jaxqn.arrays import jaxprs
 from jaxqn.arrays.tangents import Moving
 from jaxqn.arrays.vectors import PyTree
+from jaxqn.linalg import operators
 from jaxqn.problem.layout import describe
 
 
@@ -19,10 +20,9 @@ def by_columns(function: Callable[[Any], PyTree], at: Any) -> Callable[[Any], Py
     """The linearization of `function`, from one forward pass for each entry of `at`."""
     flat = describe((at,))[0].flattened()
 
-    def column(unit: Array) -> PyTree:
-        return jax.jvp(function, (at,), flat.build(flat.unpack(unit), []))[1]
-
-    columns = jax.vmap(column)(jnp.eye(flat.size, dtype=flat.dtype))
+    columns = operators.over_units(
+        lambda unit: jax.jvp(function, (at,), flat.build(flat.unpack(unit), []))[1], jnp.zeros(flat.size, flat.dtype)
+    )
 
     def contract(weights: Array, block: Array) -> Any:
         if block.dtype == jax.dtypes.float0:

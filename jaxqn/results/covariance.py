@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxqn.arrays.vectors import PyTree, matmul
 from jaxqn.debugging import own_work
-from jaxqn.derivatives.errors import Flaw, Root
 from jaxqn.problem.layout import Layout, describe, over_batch
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.variables import is_flat_list
 from jaxqn.results.printing import tally
+from jaxqn.sensitivity.covariance import Flaw, Root
 
 _MESSAGES = {
     Flaw.NONE: "The errors are valid.",

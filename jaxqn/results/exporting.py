@@ -11,24 +11,23 @@ from jaxqn.arrays.vectors import Blocks
 from jaxqn.curvature.constrained import Factored, Penalized
 from jaxqn.curvature.dense.conjugate import Factor
 from jaxqn.curvature.dense.form import DenseState
-from jaxqn.curvature.gauss_newton import GaussNewtonState
 from jaxqn.curvature.limited.compact import Products
 from jaxqn.curvature.limited.conjugate_gradient import ConjugateState, ShannoState
 from jaxqn.curvature.limited.method import LimitedState
 from jaxqn.curvature.limited.one_vector import OneVectorState
 from jaxqn.curvature.limited.ring import Ring
-from jaxqn.iteration.trace import Records, Trace
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.result import Result
 from jaxqn.results.saved import Core, Monitor, Progress
-from jaxqn.results.state import State
+from jaxqn.results.state import State, SteppedState
+from jaxqn.results.trace import Records, Trace
 
-_CLASSES = Blocks, Covariance, Initial, InverseHessian, Result, State, Trace
+_CLASSES = Blocks, Covariance, Initial, InverseHessian, Result, State, SteppedState, Trace
 _RECORDS = (
-    ConjugateState, Core, DenseState, Factor, Factored, GaussNewtonState, LimitedState, Monitor, OneVectorState,
+    ConjugateState, Core, DenseState, Factor, Factored, LimitedState, Monitor, OneVectorState,
     Penalized, Point, Products, Progress, Records, Ring, ShannoState,
 )  # fmt: skip
 

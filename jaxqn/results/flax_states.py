@@ -9,11 +9,11 @@ from types import ModuleType
 from typing import Any
 
 from jaxqn.arrays.vectors import Blocks
-from jaxqn.iteration.trace import Trace
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.result import Result
-from jaxqn.results.state import State
+from jaxqn.results.state import State, SteppedState
+from jaxqn.results.trace import Trace
 
 _MODULE = "flax.serialization"
 # To `Result`, since the first release.
@@ -35,7 +35,7 @@ def _register(flax: ModuleType) -> None:
         }
         return dataclasses.replace(node, **restored)
 
-    for kind in (Blocks, Covariance, Initial, Result, State, Trace):
+    for kind in (Blocks, Covariance, Initial, Result, State, SteppedState, Trace):
         flax.register_serialization_state(kind, to_dict, from_dict, override=True)
 
 

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.arrays.vectors import PyTree
-from jaxqn.iteration.status import LEVEL_NOTE, Status
-from jaxqn.iteration.trace import Trace
+from jaxqn.optimality.status import LEVEL_NOTE, Status
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
@@ -24,6 +23,7 @@ from jaxqn.results.printing import (
     wrap,
 )
 from jaxqn.results.state import State, inverse_hessian_of
+from jaxqn.results.trace import Trace
 
 _MOST_LINES = 12
 _NO_DERIVATIVE = (

@@ -1,4 +1,4 @@
-"""The form in which users save the loop's state, and how each format version is read.
+"""The form in which users save a solver's state, and how each format version is read.
 
 Checkpoints are restored into these records by field name and shape, so neither may change. Some
 names no longer say what a field holds: `_SLOTS` does. The versions:
@@ -19,7 +19,7 @@ from jaxqn.arrays.vectors import Vector, project, select
 from jaxqn.curvature.dense.factored import FactoredForm
 from jaxqn.curvature.dense.form import DenseState
 from jaxqn.curvature.method import Curvature, Method, storage_name
-from jaxqn.iteration import carry, progress
+from jaxqn.optimality import progress as running
 from jaxqn.problem.objective import Point
 from jaxqn.problem.skeleton import is_traced
 
@@ -63,27 +63,14 @@ class Core(NamedTuple):
 
 
 _SLOTS = {
-    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "leg_decrease", "least_grad": "least_grad",
+    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "recent_decrease", "least_grad": "least_grad",
     "noise": "noise", "horizon": "horizon", "steps": "steps", "idle": "idle_steps", "may_blame": "may_restart",
-    "retrying": "spent",
+    "retrying": "needs_check",
 }  # fmt: skip
 
 
 def checksum(storage: str) -> int:
     return zlib.crc32(storage.encode()) >> 1
-
-
-def stamp(method: Method) -> tuple[Array, Array]:
-    """The version and the storage of a new state."""
-    return jnp.int32(FORMAT_VERSION), jnp.int32(checksum(storage_name(method)))
-
-
-def write(core: carry.Core) -> Core:
-    now, zero = core.progress, jnp.zeros_like(core.point.value)
-    slots = {slot: getattr(now, name) for slot, name in _SLOTS.items()}
-    monitor = Monitor(**slots, calm=jnp.zeros_like(now.nit), calm_grad=zero, in_valley=jnp.zeros_like(now.spent))
-    scalars = Progress(monitor, now.grad_norm, zero, now.status, now.nit, now.nfev)
-    return Core(core.point, core.best, core.direction, zero, core.curvature, scalars)
 
 
 class Saved(NamedTuple):
@@ -93,26 +80,40 @@ class Saved(NamedTuple):
     storage: Array
     core: Core
 
-    def read(self, method: Method) -> carry.Core:
-        """Returns the core as today's loop and this method use it."""
-        core, scalars, monitor = self.core, self.core.progress, self.core.progress.monitor
-        now = progress.Progress(
+    @classmethod
+    def of(
+        cls, method: Method, point: Point, best: Point | None, direction: Vector, curvature: Curvature,
+        now: running.Progress,
+    ) -> "Saved":  # fmt: skip
+        zero, slots = jnp.zeros_like(point.value), {slot: getattr(now, name) for slot, name in _SLOTS.items()}
+        monitor = Monitor(
+            **slots, calm=jnp.zeros_like(now.nit), calm_grad=zero, in_valley=jnp.zeros_like(now.needs_check)
+        )
+        scalars = Progress(monitor, now.grad_norm, zero, now.status, now.nit, now.nfev)
+        core = Core(point, best, direction, zero, curvature, scalars)
+        return cls(jnp.int32(FORMAT_VERSION), jnp.int32(checksum(storage_name(method))), core)
+
+    @property
+    def progress(self) -> running.Progress:
+        """As today's algorithms use it."""
+        scalars, monitor = self.core.progress, self.core.progress.monitor
+        now = running.Progress(
             **{name: getattr(monitor, slot) for slot, name in _SLOTS.items()},
             status=scalars.status, nit=scalars.nit, nfev=scalars.nfev, nhev=jnp.zeros_like(scalars.nfev),
             grad_norm=scalars.grad_norm,
         )  # fmt: skip
         # Version 1 kept the largest |f|. Version 2 kept its phase in two flags, and but for the first
         # phase its direction was not the model's. Both counted steps by other rules.
-        decrease = jnp.where(self.version == 1, jnp.maximum(now.decrease - abs(core.point.value), 0), now.decrease)
+        since_largest = jnp.maximum(now.decrease - abs(self.core.point.value), 0)
+        decrease = jnp.where(self.version == 1, since_largest, now.decrease)
         migrated = now.forgetting()._replace(
-            spent=(self.version == 2) & (monitor.retrying | monitor.in_valley),
+            needs_check=(self.version == 2) & (monitor.retrying | monitor.in_valley),
             decrease=decrease,
-            leg_decrease=decrease,
+            recent_decrease=decrease,
             grad_norm=now.grad_norm,
             largest_grad=now.largest_grad,
         )
-        now = select(self.version < 3, migrated, now)
-        return carry.Core(core.point, core.best, core.direction, self.curvature(method), now)
+        return select(self.version < 3, migrated, now)
 
     def differs_from(self, method: Method) -> Any:
         """Whether H is whole where the method wants a factor, or the reverse. False if that is known."""

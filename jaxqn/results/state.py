@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.curvature.method import Method, storage_name
-from jaxqn.iteration.status import Status, is_success
+from jaxqn.optimality.status import Status, is_success
 from jaxqn.problem.layout import Layout, over_batch
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.skeleton import Skeleton, is_traced
@@ -82,6 +82,29 @@ class State:
 
     def __repr__(self) -> str:
         return f"State({storage_name(self._method)}, {self._layout.size} variables, fun={self.fun}, nit={self.nit})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class SteppedState(State):
+    """That of `AskTell`, or of a `Solver` with constraints: it can also be left in the middle of a check.
+
+    Attributes:
+        multipliers, violation: As in `Result`; None without constraints.
+    """
+
+    work: list[Array]  # all that the run holds beyond `core`
+    multipliers: PyTree
+    violation: Array | None
+
+
+def own_copy(tree: PyTree) -> PyTree:
+    """A state may be donated, which must not delete the caller's arrays."""
+
+    def copy(leaf: Any) -> Any:
+        return jax.device_put(leaf, may_alias=False) if isinstance(leaf, Array) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(copy, tree)
 
 
 def layout_of(state: State) -> Layout:

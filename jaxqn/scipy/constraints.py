@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxqn.drivers.host_sqp import Rows
-from jaxqn.iteration.box_step import Box
+from jaxqn.problem.box import Box
 from jaxqn.problem.constraints import Constraint, in_our_form, named, read_limits
 from jaxqn.scipy.differences import Differences
 from jaxqn.scipy.gradients import Evaluator
+from jaxqn.scipy.host import Evaluation
 
 
 def _given_jacobian(item: Any) -> Callable[..., Any] | None:
@@ -46,14 +46,11 @@ class Constraints:
             self._evaluators = [Evaluator(lambda x: 0.0, np.zeros_like, (), Differences(*box, None, None), count=1)]
         self.allowed = Box(*map(np.concatenate, sides))
 
-    def __call__(self, x: np.ndarray) -> Rows:
+    def __call__(self, x: np.ndarray) -> Evaluation:
         found = [evaluate(x) for evaluate in self._evaluators]
-        return Rows(
-            values=np.concatenate([one.value for one in found]),
-            jacobian=np.concatenate([one.grad for one in found]),
-            eps=max(one.eps for one in found),
-            by_differences=not all(evaluate.has_gradient for evaluate in self._evaluators),
-        )
+        values, jacobian = np.concatenate([one.value for one in found]), np.concatenate([one.grad for one in found])
+        by_differences = not all(evaluate.has_gradient for evaluate in self._evaluators)
+        return Evaluation(values, jacobian, values, max(one.eps for one in found), by_differences)
 
     def violation(self, values: np.ndarray) -> float:
         return float(np.max(abs(np.clip(values, *self.allowed) - values)))

@@ -11,17 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.algorithms import choice
 from jaxqn.checks import check_integer
-from jaxqn.constrained import choice
 from jaxqn.curvature import catalog
-from jaxqn.drivers.host import HostSolve
-from jaxqn.drivers.host_sqp import HostSQP
-from jaxqn.iteration.box_step import Box
-from jaxqn.iteration.carry import Core
-from jaxqn.iteration.limits import read_limits
-from jaxqn.iteration.status import LEVEL_NOTE, Status
+from jaxqn.optimality.status import LEVEL_NOTE, Status
 from jaxqn.problem.bounds import Bounds
+from jaxqn.problem.box import Box
 from jaxqn.problem.constraints import are_absent, listed
+from jaxqn.problem.limits import read_limits
+from jaxqn.scipy import host
 from jaxqn.scipy.constraints import Constraints
 from jaxqn.scipy.differences import Differences
 from jaxqn.scipy.gradients import Evaluator
@@ -64,7 +62,8 @@ def method(
     and otherwise from central differences. The options are those of SciPy's BFGS and L-BFGS-B
     (gtol, norm, ftol, xrtol, xtol, maxiter, maxfun, maxcor, maxls, c1, c2, hess_inv0, eps,
     finite_diff_rel_step, workers, return_all, disp, iprint, verbose), and `method` and `ctol`, as in `jaxqn.minimize`.
-    With `constraints` it is SQP, and the result also has `multipliers`, like them, and their largest violation `maxcv`.
+    With `constraints` it is SQP, or with the option method="auglag" the augmented Lagrangian. The result then also has
+    `multipliers`, like them, and their largest violation `maxcv`.
     `ftol` is then absolute and also limits the violation, as for SLSQP. `xtol` is absolute too.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
@@ -90,52 +89,46 @@ def method(
     if np.ndim(chosen.initial) == 2 and not np.all(np.linalg.eigvalsh(chosen.initial) > 0):
         raise ValueError("'hess_inv0' matrix isn't positive definite.")
     checked = read_limits(**limits)
-    solve: HostSolve | HostSQP
+    x0, rows, demands = np.clip(x0, lower, upper), None, None
     if is_constrained:
-        x0, box = np.clip(x0, lower, upper), Box(lower, upper)
-        rows = Constraints(constraints, x0, args, box, *steps)
+        rows = Constraints(constraints, x0, args, Box(lower, upper), *steps)
         count = rows.allowed.lower.size
-        if not choice.choose(chosen, None, x0.size, count, lambda _: False).is_dense:
-            raise ValueError('jaxqn.scipy.method has only "sqp" for constraints. "auglag" is in jaxqn.minimize.')
+        chosen = choice.choose(chosen, None, x0.size, count, lambda _: False)
         ctol = (checked.ftol or 0) / count if ctol is None else ctol  # SLSQP limits the sum of the violations
-        solve = HostSQP(x0, box, rows.allowed, rows, checked, choice.read_ctol(ctol), absolute)
-    else:
-        solve = HostSolve(chosen, x0, None if bounds is None else Bounds(lower, upper), checked)
-    path, nit, began = [solve.start], 0, time.perf_counter()
+        demands = host.Rows(rows, rows.allowed, choice.read_ctol(ctol), absolute)
+    path, nit, began = [x0.copy()], 0, time.perf_counter()
     with _mapper(None if callable(jac) else workers) as map_points:
         evaluate = Evaluator(fun, jac, args, Differences(lower, upper, *steps), map_points)
 
         def spare() -> int:
             return (checked.maxfev - evaluate.nfev) // evaluate.calls_per_point
 
-        def iterate(core: Core) -> Any:
-            """With the fields of trust-constr's state that mean something here."""
+        def stops(run: Any) -> bool:
+            """The callback gets the fields of trust-constr's state that mean something here."""
+            nonlocal nit
+            if int(run.progress.nit) == nit:
+                return False
+            point, nit = run.iterate, nit + 1
+            path.extend([np.array(point.x)] if return_all else [])
+            if verbosity > 1:
+                print(f"{nit:5} {evaluate.nfev:5} {float(point.aux[0]):16.6e}")
+            if callback is None:
+                return False
             now = OptimizeResult(
-                x=np.array(core.point.x), fun=float(core.point.aux[0]), grad=np.array(core.point.grad), nit=nit,
-                niter=nit, nfev=evaluate.nfev, njev=evaluate.njev, optimality=float(core.progress.grad_norm),
-                constr=[], constr_violation=0.0, execution_time=time.perf_counter() - began,
+                x=np.array(point.x), fun=float(point.aux[0]), grad=np.array(point.grad), nit=nit, niter=nit,
+                nfev=evaluate.nfev, njev=evaluate.njev, optimality=float(run.progress.grad_norm), constr=[],
+                constr_violation=0.0, execution_time=time.perf_counter() - began,
             )  # fmt: skip
-            if isinstance(solve, HostSQP):
-                now.constr = [np.atleast_1d(part) for part in jax.tree.leaves(rows.like_given(solve.values))]
-                now.constr_violation = rows.violation(solve.values)
-            return now
+            if rows is not None:
+                now.constr = [np.atleast_1d(part) for part in jax.tree.leaves(rows.like_given(run.values))]
+                now.constr_violation = rows.violation(np.array(run.values))
+            return _stops(callback, now, is_constrained)
 
-        for core in solve.evaluations(evaluate, spare):
-            status = Status(int(core.progress.status))
-            if int(core.progress.nit) > nit:
-                x, nit = np.array(core.point.x), nit + 1
-                path += [x.copy()] * return_all
-                if verbosity > 1:
-                    print(f"{nit:5} {evaluate.nfev:5} {float(core.point.aux[0]):16.6e}")
-                if callback is not None and _stops(callback, iterate(core), is_constrained):
-                    status = Status.STOPPED
-            if status == Status.RUNNING and spare() < 1 and not core.progress.spent:
-                status = Status.MAX_EVALUATIONS
-            if status != Status.RUNNING:
-                break
+        sides = None if bounds is None else Bounds(lower, upper)
+        solution, inverse = host.solve(chosen, x0, sides, checked, demands, evaluate, spare, stops)
 
-    code, inverse = _SCIPY_STATUS.get(status, 0), solve.inverse(core)
-    point = core.best if code and core.best is not None and not is_constrained else core.point
+    status, point = Status(int(solution.saved.core.progress.status)), solution.point
+    code = _SCIPY_STATUS.get(status, 0)
     result = OptimizeResult(
         x=np.array(point.x), fun=float(point.aux[0]),
         jac=np.where(evaluate.has_gradient | (lower < upper), point.grad, np.nan),
@@ -143,12 +136,10 @@ def method(
         success=code == 0, status=code, message=_SCIPY_MESSAGES.get(status, status.message),
         nit=nit, nfev=evaluate.nfev, njev=evaluate.njev,
     )  # fmt: skip
-    is_level = checked.is_default and np.any(np.asarray(core.direction))
-    if isinstance(solve, HostSQP):
-        optimum = solve.ending()[1]
-        is_level = np.any(np.asarray(optimum.undetermined))
-        result.multipliers = rows.like_given(optimum.multipliers)
-        result.maxcv = result.constr_violation = rows.violation(np.array(optimum.values))
+    is_level = solution.undetermined is not None and np.any(solution.undetermined.marks)
+    if rows is not None and solution.optimum is not None:
+        result.multipliers = rows.like_given(solution.optimum.multipliers)
+        result.maxcv = result.constr_violation = rows.violation(np.array(solution.optimum.values))
     if result.success and is_level:
         result.message += LEVEL_NOTE
     if return_all:

@@ -17,9 +17,10 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxqn.arrays import jaxprs
 from jaxqn.debugging import own_work
-from jaxqn.drivers.host import Evaluation
+from jaxqn.linalg import operators
 from jaxqn.problem.program import Program, trace
 from jaxqn.scipy.differences import Differences
+from jaxqn.scipy.host import Evaluation
 
 _EPS32, _EPS64 = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
 _STAIRS = {"round", "floor", "ceil"}  # autodiff gives them a slope of 0, however fine their steps
@@ -67,7 +68,9 @@ def _vector(count: int, out: Any) -> np.ndarray:
 
 
 def _value_and_grad(program: Program, x: Array, params: list[Array]) -> tuple[Array, Array]:
-    return jax.jacrev(lambda x: (program([x], params),) * 2, has_aux=True)(x)[::-1]
+    shape = program.output_types.shape
+    values, _, jacobian = operators.jacobian(lambda x: (program([x], params).ravel(), None), x, forward=False)
+    return values.reshape(shape), jacobian.reshape(*shape, x.size)
 
 
 class Evaluator:

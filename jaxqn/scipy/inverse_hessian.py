@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from jaxqn.drivers.host import HostInverse
 from jaxqn.results.inverse_hessian import check_dense_size
+from jaxqn.scipy.host import HostInverse
 
 
 class Matrix(np.ndarray):

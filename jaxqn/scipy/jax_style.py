@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn import minimization
-from jaxqn.iteration.status import Status
+from jaxqn.optimality.status import Status
 from jaxqn.problem.layout import describe
 from jaxqn.scipy.options import translate_all
 

@@ -90,10 +90,9 @@ def test_a_pickle_of_version_2_goes_on(index):
 
 
 @pytest.mark.parametrize("old", MOVED)
-def test_old_module_names_import(old):
-    home = importlib.import_module(f"jaxqn.{MOVED[old][-1]}")
-    names = {name for name in vars(home) if not name.startswith("__")}
-    assert names <= vars(importlib.import_module(f"jaxqn.{old}")).keys()
+def test_an_old_module_has_only_classes_that_pickles_name(old):
+    found = [value for name, value in vars(importlib.import_module(f"jaxqn.{old}")).items() if name[:2] != "__"]
+    assert found and all(isinstance(value, type) for value in found)
 
 
 def test_a_later_version_is_refused():

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn.arrays.vectors import all_finite, dot, project
+from jaxqn.arrays.vectors import all_finite, diagonal_matrix, dot, project
 from jaxqn.checks import check_range
-from jaxqn.curvature.dense.form import DenseForm, Scale, diagonal_matrix, sum_after, sum_before
+from jaxqn.curvature.dense.form import DenseForm, Scale, sum_after, sum_before
 from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Step
 

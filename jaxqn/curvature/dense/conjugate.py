@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.arrays.vectors import all_finite, combine, dot, project, select
-from jaxqn.curvature.dense.form import DenseForm, Scale, diagonal_matrix
+from jaxqn.arrays.vectors import all_finite, combine, diagonal_matrix, dot, project, select
+from jaxqn.curvature.dense.form import DenseForm, Scale
 from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Step
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import changed_if, combine, dot, matmul, project
-from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
+from jaxqn.arrays.vectors import changed_if, combine, diagonal_matrix, dot, matmul, project
+from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale
 from jaxqn.curvature.dense.updates import Change, Update
 from jaxqn.curvature.step import Request, Step
 

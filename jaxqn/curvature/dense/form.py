@@ -62,12 +62,6 @@ class DenseForm:
         return matrix, h_grad, h_grad
 
 
-def diagonal_matrix(diagonal: Array) -> Array:
-    """Unlike `jnp.diag`, this fuses into the pass that uses it."""
-    index = jnp.arange(diagonal.size)
-    return jnp.where(index[:, None] == index[None, :], diagonal[None, :], 0)
-
-
 def sum_after(a: Array) -> Array:
     """Σ_{i>j} aᵢ along the first axis, by shifting: subtracting aⱼ from a sum would cancel."""
     return jnp.concatenate([lax.cumsum(a[1:], reverse=True), jnp.zeros_like(a[:1])])

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve
 
-from jaxqn.arrays.vectors import all_finite, dot, project
-from jaxqn.curvature.dense.form import DenseForm, Scale, diagonal_matrix
+from jaxqn.arrays.vectors import all_finite, diagonal_matrix, dot, project
+from jaxqn.curvature.dense.form import DenseForm, Scale
 from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Step
 

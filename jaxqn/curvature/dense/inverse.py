@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.kernels import shared
-from jaxqn.arrays.vectors import changed_if, diagonal_of, dot, symmetric_product
-from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale, diagonal_matrix
+from jaxqn.arrays.vectors import changed_if, diagonal_matrix, diagonal_of, dot, symmetric_product
+from jaxqn.curvature.dense.form import DenseForm, DenseState, Scale
 from jaxqn.curvature.dense.updates import Update
 from jaxqn.curvature.step import Request, Step
 

@@ -1,0 +1,44 @@
+"""Two programs for one result, of which the platform that they are lowered for picks one.
+
+`lax.platform_dependent` traces both. Here the second is traced only if it is picked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+from jaxqn.arrays.vectors import PyTree
+
+Choice = Callable[[str, bool], bool]  # of the platform, "cpu" or "other", and whether the program is exported
+
+
+def either(usual: Callable[..., PyTree], other: Callable[..., PyTree], picks_other: Choice, *args: PyTree) -> PyTree:
+    """The result must not be batched or differentiated."""
+    closed, shapes = jax.make_jaxpr(usual, return_shape=True)(*args)
+    leaves, treedef = jax.tree.flatten(args)
+
+    def flat_other(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(other(*treedef.unflatten(leaves)))
+
+    assert not any(isinstance(const, jax.core.Tracer) for const in closed.consts)
+    results = _either.bind(*leaves, usual=closed, other=flat_other, picks_other=picks_other)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _lowering(platform: str) -> Callable[..., Any]:
+    def lower(context: Any, *args: Any, usual: Any, other: Callable[..., Any], picks_other: Choice) -> Any:
+        is_other = picks_other(platform, context.module_context.lowering_parameters.for_export)
+        return mlir.lower_fun(other if is_other else jaxpr_as_fun(usual))(context, *args)
+
+    return lower
+
+
+_either = Primitive("jaxqn_either")
+_either.multiple_results = True
+_either.def_impl(lambda *args, usual, **_: jaxpr_as_fun(usual)(*args))
+_either.def_abstract_eval(lambda *_, usual, **__: usual.out_avals)
+mlir.register_lowering(_either, _lowering("other"))
+mlir.register_lowering(_either, _lowering("cpu"), platform="cpu")

@@ -1,1 +1,0 @@
-"""The augmented Lagrangian: an objective for the plain descent, and the `outer` iteration around that."""

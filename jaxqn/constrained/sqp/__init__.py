@@ -1,1 +1,0 @@
-"""Sequential quadratic programming. `loop` holds one step, and `check` gives its model the true curvature."""

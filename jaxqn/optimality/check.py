@@ -1,0 +1,154 @@
+"""The second-order check as a whole: analyse the true curvature, search where it proposes, and judge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._ablate import on
+from jaxqn.arrays import vectors
+from jaxqn.arrays.vectors import Vector, blockwise, max_norm, where
+from jaxqn.linalg.operators import Operator
+from jaxqn.optimality import products, undetermined
+from jaxqn.optimality.candidate import Candidate, Oracle
+from jaxqn.optimality.dense import Dense
+from jaxqn.optimality.krylov import Krylov
+from jaxqn.optimality.products import Measurement
+from jaxqn.optimality.search import Outcome, Search
+from jaxqn.optimality.termination import is_explained
+from jaxqn.optimality.undetermined import Undetermined
+from jaxqn.problem.face import Face, are_few, is_dense, may_gather
+from jaxqn.problem.objective import Point
+
+_FIRST_DIGIT = 0.1  # noise excuses a predicted reduction only if Newton's step changes x by less than this share
+
+
+class Finding(NamedTuple):
+    variances: Vector  # these two are for the model to go on with
+    factor: Array | None
+    nfev: Array
+    nhev: Array
+    direction: Vector  # the descent's, unless a check was due
+    point: Point
+    step: Array  # that led there; 0 if x stays
+    lower: Array  # so the solve goes on
+    finished: Array  # with a verdict, and within the budget
+    minimum: Array
+    blocked: Array  # f or its gradient is not finite right beside x
+    undetermined: Undetermined | None
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """It sees the algorithm's model only as a guess at the scales and as a preconditioner."""
+
+    candidate: Candidate
+    variances: Vector
+    precondition: Operator
+    direction: Vector
+    paused: Array | bool  # no check is due, but the scales are wanted
+    nfev: Array  # of the solve so far
+
+    def __call__(self, oracle: Oracle) -> Finding:
+        analyses = self.analyses()
+        measured = [products.measure(oracle, analysis) for analysis in analyses]
+        search = self.search(oracle, analyses, measured)
+        return self.finding(measured, search, search.run(oracle, sum(one.nfev for one in measured)))  # type: ignore[arg-type]
+
+    def scales(self, oracle: Oracle) -> Finding:
+        """For a solve that only ever pauses. They decide no verdict, so a product by autodiff needs no test."""
+        candidate, no = replace(self.candidate, due=jnp.asarray(self.paused)), jnp.array(False)
+        analysis = Krylov(candidate, self.variances, self.direction, None, False, self.nfev)
+        end = products.measure(oracle._replace(by_hand=False), analysis)
+        variances, stays = end.state.scale * end.state.scale, jnp.zeros_like(candidate.slack)
+        return Finding(variances, None, end.nfev, end.nhev, self.direction, candidate.point, stays, *[no] * 4, None)
+
+    def analyses(self) -> list[Dense | Krylov]:
+        """At most one of them is due. A large problem with few free variables gets a dense analysis of those."""
+        candidate, x = self.candidate, self.candidate.point.x
+        if is_dense(x):
+            return [Dense(candidate, self.variances)]
+        dense, solves = [], candidate.due
+        if candidate.free is not None and may_gather(x):
+            fits = are_few(candidate.free)
+            dense = [Dense(replace(candidate, face=self._face(), due=solves & fits), self.variances)]
+            solves &= ~fits
+        candidate = replace(candidate, due=solves | self.paused)
+        return [*dense, Krylov(candidate, self.variances, self.direction, self.precondition, solves, self.nfev)]
+
+    def _face(self) -> Face:
+        """The free variables, and those whose bounds hold most weakly."""
+        candidate = self.candidate
+
+        def priority(free: Array, grad: Array, low: Array, high: Array, variance: Array) -> Array:
+            hold = abs(grad) * jnp.sqrt(variance)
+            return jnp.where(free, 1, jnp.where((low < high) & (hold >= 0), -hold, -jnp.inf))
+
+        released = candidate.region.released(candidate.point)
+        return Face.of(blockwise(priority, candidate.free, *released, self.variances), candidate.layout)
+
+    def search(self, oracle: Oracle, analyses: Sequence[Any], measured: Sequence[Measurement[Any]]) -> Search:
+        *exact, proposal = (one.proposal(oracle, end) for one, end in zip(analyses, measured, strict=True))
+        for dense in exact:
+
+            def padded(few: Array, like: Array) -> Array:
+                return jnp.concatenate([few, jnp.zeros_like(like[len(few) :])])
+
+            on_face, lines = analyses[0].candidate, dense.lines
+            dense = dense._replace(variances=where(on_face.free, dense.variances, proposal.variances), factor=None)
+            proposal = proposal._replace(lines=jax.tree.map(padded, proposal.lines, lines))
+            proposal = vectors.select(on_face.due, dense, proposal)
+        due = self.candidate.due
+        for analysis, end in zip(analyses, measured, strict=True):
+            due &= ~analysis.wants_product(end.state)
+        return Search(replace(self.candidate, due=due), proposal)
+
+    def finding(self, measured: Sequence[Measurement[Any]], search: Search, end: Outcome) -> Finding:
+        candidate, proposal = search.candidate, search.proposal
+        runs_off = undetermined.runs_off(candidate, proposal.newton.step, proposal.variances, end.point)
+        marks = blockwise(
+            jnp.logical_or, where(candidate.regular, False, proposal.singular), where(end.step > 0, runs_off, False)
+        )
+        return Finding(
+            variances=proposal.variances,
+            factor=proposal.factor,
+            nfev=end.nfev,
+            nhev=sum((one.nhev for one in measured), proposal.nhev),
+            direction=self.direction if is_dense(candidate.point.x) else proposal.newton.step,
+            point=end.point,
+            step=end.step,
+            lower=end.lower,
+            finished=candidate.due & ~end.lower & ~search.is_unfinished(end),
+            minimum=is_minimum(search, end),
+            blocked=end.blocked,
+            undetermined=Undetermined(marks, proposal.valley),
+        )
+
+
+def is_minimum(search: Search, end: Outcome) -> Array:
+    """No trial was lower. So x is a minimum, unless the curvature is clearly negative or predicts much that f hides."""
+    candidate, proposal, eps = search.candidate, search.proposal, search.candidate.eps
+    newton, lines = proposal.newton, proposal.lines
+    size, floor = abs(candidate.point.value), candidate.floor + 2 * end.noise
+    # Like |x|, f may come to zero with a slope and no curvature.
+    unexplained = jnp.where(candidate.is_zero | ~on("unexplained"), 0, lines.unexplained.max())
+    predicted = jnp.maximum(
+        jnp.fmax(newton.at_stake, jnp.where(on("model"), candidate.model_reduction - candidate.last_reduction, 0)),
+        unexplained,
+    )
+    explained = is_explained(
+        predicted, size, jnp.where((newton.relative_step > _FIRST_DIGIT) & on("first_digit"), candidate.floor, floor)
+    )
+    if candidate.has_coarse_slopes:
+        explained &= ~proposal.is_too_soft | (size <= floor)
+    # Beside a zero of f the curvature may be anything. The second bound keeps a far start from excusing a large f.
+    vanished = (size <= jnp.minimum(eps**1.5 * candidate.decrease, jnp.maximum(floor, eps))) & on("vanished")
+    # Just inside a ring of minima the curvature along it is negative, though f rises on both sides.
+    shortest = jnp.min(jnp.where(lines.signs < 0, jax.vmap(max_norm)(lines.directions), jnp.inf))
+    extent = max_norm(candidate.point.x) / shortest
+    on_ring = (extent > 0) & candidate.is_faint(extent**2) & ~end.open_ended & on("ring")
+    on_ring &= candidate.sensitivity <= eps ** (1 / 3) * jnp.minimum(size, candidate.decrease) + 100 * candidate.floor
+    return ~end.blocked & ((explained & (~proposal.indefinite | on_ring)) | vanished)

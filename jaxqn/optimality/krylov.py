@@ -1,0 +1,134 @@
+"""The curvature analysis for a Hessian that is too large to hold.
+
+Six products measure the scale of each variable. Then conjugate gradients on H·p = −g give a lower bound on the reduction
+by Newton's step, and end where they meet negative curvature. The model preconditions them. It may have lost a
+variable, so the measured diagonal is added to it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.arrays import vectors
+from jaxqn.arrays.probes import signs
+from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, select, where
+from jaxqn.linalg import equilibration
+from jaxqn.linalg.iterative import ConjugateGradients
+from jaxqn.linalg.operators import Operator
+from jaxqn.optimality.candidate import Candidate, Oracle
+from jaxqn.optimality.products import Measurement, Product, Request
+from jaxqn.optimality.proposal import Lines, Newton, Proposal, sizes_of
+
+_PROBES, _ROUNDS = 3, 2  # they leave an error of about a factor of two in each scale
+_LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluations of the solve
+_CERTAIN = 100  # times the noise floor. Once such a reduction is in sight, the descent gets more from an evaluation.
+_JITTER = 0.01  # of g. At a saddle that symmetry led to, g has no part along the way down; this gives it one.
+_CLEARLY_CONCAVE = 10  # the length, in the variables' units, within which a direction reaches a curvature of −1
+_NAMED_UP_TO = 100_000  # variables, of which those with no curvature are marked. Beyond, memory counts for more.
+
+
+class _Steps(NamedTuple):
+    number: Array  # of the next; negative while the scale is measured
+    until: Array  # the end of the round
+    scale: Vector
+    flat: Vector  # the variables that have shown no curvature
+    # While the scale is measured, its residual is the sum of the squares, and its x the descent's direction.
+    solve: ConjugateGradients
+    first_energy: Array
+    predicted: Array
+
+
+def _names_flat(x: Vector) -> bool:
+    return isinstance(vectors.size(x), int) and vectors.size(x) <= _NAMED_UP_TO
+
+
+@dataclass(frozen=True, eq=False)
+class Krylov:
+    candidate: Candidate
+    variances: Vector  # a guess
+    direction: Vector  # the descent's. Newton's step takes over its memory.
+    precondition: Operator | None  # None if only the scale is ever wanted
+    solves: Array | bool  # whether more than the scale is wanted now
+    nfev: Array  # of the solve so far
+
+    def start(self) -> _Steps:
+        x, zero = self.candidate.point.x, jnp.zeros_like(self.candidate.slack)
+        scale, zeros = blockwise(equilibration.usable_scale, self.variances, x), vectors.full_like(x, 0)
+        flat = blockwise(lambda zero: zero > 0, zeros) if _names_flat(x) else jnp.array(False)
+        solve, number = ConjugateGradients(self.direction, zeros, zeros, zero, zero + 1), jnp.int32(-_PROBES * _ROUNDS)
+        return _Steps(number, number + _PROBES, scale, flat, solve, zero, zero)
+
+    def wants_product(self, state: _Steps) -> Array:
+        candidate, solve = self.candidate, state.solve
+        most = _LEAST_STEPS + jnp.where(state.predicted > _CERTAIN * candidate.floor, 0, self.nfev // _SHARE)
+        unsolved = (state.number == 0) | (solve.energy > candidate.eps * state.first_energy)
+        steps = self.solves & (solve.curvature > 0) & unsolved & (state.number < most)
+        return candidate.due & (state.number < state.until) & ((state.number < 0) | steps)
+
+    def request(self, state: _Steps, is_new: Array) -> tuple[_Steps, Request]:
+        candidate, scale, solve = self.candidate, state.scale, state.solve
+        v = candidate.on_free(scale * signs(scale, state.number))
+        if self.precondition is not None:
+            z = candidate.on_free(self.precondition(solve.residual) + scale * (scale * solve.residual))
+            solve = select(is_new, solve.directed(z), solve)
+            v = where(state.number < 0, v, solve.direction)
+            first = jnp.where(state.number == 0, solve.energy, state.first_energy)
+            state = state._replace(solve=solve._replace(direction=v), first_energy=first)
+        return state, Request(v, scale, vectors.norm(v / scale))
+
+    def absorb(self, state: _Steps, product: Product) -> _Steps:
+        solve, probes, predicted = state.solve, state.number < 0, state.predicted
+        if self.precondition is not None:
+            solve = solve.stepped(product.value, product.done & ~probes)
+            gains = product.done & ~probes & (solve.curvature > 0)
+            predicted += jnp.where(gains, 0.5 * solve.energy * (solve.energy / solve.curvature), 0)
+        scaled = state.scale * product.value
+        solve = solve._replace(residual=solve.residual + where(product.done & probes, scaled * scaled, 0))
+        return state._replace(number=state.number + jnp.int32(product.done), solve=solve, predicted=predicted)
+
+    def close_round(self, state: _Steps) -> _Steps:
+        """After the last round of probes, the residual is that of a step of zero."""
+        candidate, solve, flat = self.candidate, state.solve, state.flat
+        probed = (state.number == state.until) & (state.number <= 0)
+        sizes = blockwise(lambda square: jnp.where(probed, jnp.sqrt(square / _PROBES), 0), solve.residual)
+        scale, begins = equilibration.rescaled(state.scale, sizes), probed & (state.number == 0) & self.solves
+        until = jnp.where(probed, jnp.where(state.number < 0, state.number + _PROBES, 2**31 - 1), state.until)
+        state = state._replace(scale=scale, until=until, solve=solve._replace(residual=vectors.full_like(scale, 0)))
+        if self.precondition is None:
+            return state
+        if _names_flat(scale):
+            free = candidate.free is None or candidate.free
+            flat = blockwise(lambda old, size, free: old | (begins & (size == 0) & free), flat, sizes, free)
+        size = vectors.norm(scale * candidate.grad)
+        size = _JITTER * jnp.where(size > 0, size, jnp.sqrt(candidate.floor) + candidate.eps**2)
+        residual = size / vectors.size(scale) ** 0.5 * signs(scale, state.number) / scale - candidate.grad
+        solve = solve._replace(
+            x=where(begins, 0, solve.x),
+            residual=where(begins, candidate.on_free(residual), 0),
+            energy=jnp.where(begins, jnp.inf, solve.energy),
+        )
+        return state._replace(flat=flat, solve=solve)
+
+    def proposal(self, oracle: Oracle, measured: Measurement[_Steps]) -> Proposal:
+        candidate, state = self.candidate, measured.state
+        scale, solve, concave = state.scale, state.solve, state.solve.curvature < 0
+        direction = where(solve.curvature <= 0, solve.direction / jnp.where(concave, jnp.sqrt(-solve.curvature), 1), 0)
+        sizes = blockwise(lambda x, units: sizes_of(candidate, x, units), candidate.point.x, scale)
+        extent, slope = 1 / largest(abs(direction) / sizes), dot(candidate.grad, direction)
+        indefinite = concave & (vectors.norm(direction / scale) < _CLEARLY_CONCAVE)
+        predicted = jnp.where(state.number > 0, jnp.maximum(-0.5 * dot(candidate.grad, solve.x), 0), 0)
+        one = jax.tree.map(lambda part: part[None], (direction, -concave.astype(extent.dtype), slope, extent))
+        return Proposal(
+            newton=Newton.plain(candidate, solve.x, predicted, is_exact=False),
+            lines=Lines.along(candidate, *one, indefinite),
+            indefinite=indefinite,
+            is_too_soft=jnp.array(False),
+            singular=state.flat,
+            valley=None,
+            variances=scale * scale,
+            factor=None,
+            nhev=jnp.int32(0),
+        )

@@ -1,0 +1,168 @@
+"""The covariance of a solution, from the true Hessian or from the Jacobian of a fit."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxqn.arrays.tangents import only_if
+from jaxqn.arrays.vectors import PyTree, Vector, matmul
+from jaxqn.linalg.conjugate import Factor, confirmed, is_conjugate
+from jaxqn.linalg.null_space import FreeVariables
+from jaxqn.linalg.operators import Operator, over_rows
+from jaxqn.optimality.status import first_that_holds
+from jaxqn.problem.box import Box
+from jaxqn.problem.objective import Evaluates, Objective
+from jaxqn.problem.residuals import Residuals
+from jaxqn.sensitivity.rise import rises
+
+# The matrix then takes 200 MB in float64, and a few such are alive at once.
+_MOST_VARIABLES, _MOST_JACOBIAN_ENTRIES = 5000, 100_000_000
+
+
+class Flaw(enum.IntEnum):
+    """Why errors are not valid."""
+
+    NONE = 0
+    UNSOLVED = 1
+    NO_SCATTER = 2
+    SINGULAR = 3
+    NO_RISE = 4
+    AMBIGUOUS = 5
+
+
+class Root(NamedTuple):
+    """The covariance is factorᵀ·factor, in the order of the flat layout."""
+
+    factor: Array
+    logdet: Array  # over the free variables
+    flaw: Array
+
+
+def check_size(objective: Objective, constraints: int = 0) -> None:
+    size = objective.layout.size
+    if size > _MOST_VARIABLES:
+        raise ValueError(
+            f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables. "
+            "Solve without it, then ask again from result.x with frozen= on all but the variables of interest."
+        )
+    count = objective.count if isinstance(objective, Residuals) and isinstance(objective.count, int) else None
+    if count is not None and count + constraints < size:
+        raise ValueError(
+            f"There are fewer residuals ({count}) than variables ({size}), so the errors are not defined. "
+            "Add data, freeze variables, or drop covariance=."
+        )
+    if constraints * size > _MOST_JACOBIAN_ENTRIES:
+        raise ValueError(
+            f"covariance needs the {constraints:,}×{size:,} Jacobian of the constraints, which is too large."
+        )
+    if count is not None and count * size > _MOST_JACOBIAN_ENTRIES:
+        raise ValueError(
+            f"covariance needs a {count:,}×{size:,} Jacobian, past the limit of {_MOST_JACOBIAN_ENTRIES:,} "
+            "entries. jaxqn.minimize on the negative log-likelihood needs only its Hessian."
+        )
+
+
+class Estimate(NamedTuple):
+    """What errors are asked for. The box is flat."""
+
+    x: Vector
+    params: PyTree
+    box: Box | None
+    solved: Array
+
+
+# The null space again, with the derivatives that those of x and the params give it.
+Following = Callable[[Vector, PyTree], FreeVariables]
+
+
+class Curved(Evaluates, Protocol):
+    def hessian(self, x: Vector, params: PyTree, /) -> Operator: ...
+
+
+class Fitted(Evaluates, Protocol):
+    def curvature_root(self, x: Vector, params: PyTree, /) -> tuple[Array, Array, Array]: ...
+
+
+def _first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
+    """Each case says whether a test is passed."""
+    return first_that_holds(*((jnp.logical_not(sound), name) for sound, name in cases), otherwise=Flaw.NONE)
+
+
+def _root(measured: Factor, products: Array, flaw: Array) -> Root:
+    """ZᵀHZ is all but the identity, so its Cholesky factor loses no digits. It brings in the derivative."""
+    triangle = jnp.linalg.cholesky(matmul(products, measured.rows.T))
+    factor = solve_triangular(triangle, measured.rows, lower=True)
+    logdet = 2 * (measured.log_volume - jnp.sum(jnp.log(jnp.diagonal(triangle))))
+    return Root(factor, logdet, jnp.where((flaw == 0) & jnp.isnan(logdet), jnp.int32(Flaw.SINGULAR), flaw))
+
+
+def _in_variables(space: FreeVariables, root: Root) -> Root:
+    factor = jnp.where(space.varies[None], space.lifted(root.factor), 0)
+    return Root(factor, root.logdet + 2 * space.log_volume, root.flaw)
+
+
+def from_hessian(objective: Curved, estimate: Estimate, space: FreeVariables, following: Following) -> Root:
+    layout, flat = objective.layout, objective.layout.flattened()
+    x, params, box, solved = lax.stop_gradient(estimate)
+    centre = flat.convert(x, layout)
+
+    @jax.jit
+    def multiply(x: Vector, params: PyTree, rows: Array) -> Array:
+        hessian = objective.hessian(x, params)
+        return over_rows(lambda v: flat.convert(hessian(layout.convert(v, flat)), layout), rows)
+
+    def beside(near: Array, rows: Array) -> Array:
+        near = jnp.where(space.free, near, centre)
+        near = layout.convert(near if box is None else box.clip(near), flat)
+        return space.reduced(functools.partial(multiply, near, params), rows)
+
+    (measured, regular), one = confirmed(beside, centre, objective.eps), jnp.ones((), centre.dtype)
+    nearer, rising = rises(objective, centre, params, space.varies, box, space.spread(measured), regular, one)
+    # Beside a singular minimum the Hessian looks regular, but it changes as the minimum is approached.
+    steady = is_conjugate(measured.rows, beside(nearer, measured.rows))
+    flaw = _first_flaw(
+        (solved, Flaw.UNSOLVED), (regular, Flaw.SINGULAR), (rising, Flaw.NO_RISE), (steady, Flaw.SINGULAR)
+    )
+    moving = only_if(flaw == 0, estimate[:2])
+    space = following(*moving)
+    products = space.reduced(functools.partial(multiply, *moving), measured.rows)
+    return _in_variables(space, _root(measured, products, flaw))
+
+
+def from_jacobian(
+    objective: Fitted, estimate: Estimate, space: FreeVariables, following: Following, absolute: bool
+) -> Root:
+    x, params, box, solved = lax.stop_gradient(estimate)
+    curvature_root, freedom = jax.jit(objective.curvature_root), jnp.sum(space.open).astype(objective.layout.dtype)
+    squares, count, jacobian = curvature_root(x, params)
+    slopes = space.lowered(jacobian.T)
+    # The squares of a Jacobian in raw units may overflow.
+    peaks = jnp.where(space.open, jnp.max(abs(slopes), 0), 1)
+
+    def multiply(slopes: Array, rows: Array) -> Array:
+        slopes /= peaks[None]
+        return space.padded(matmul(matmul(rows, slopes.T), slopes), rows)
+
+    def variance(squares: Array) -> Array:
+        return jnp.ones_like(squares) if absolute else squares / (count - freedom)
+
+    measured, regular = confirmed(lambda _, rows: multiply(slopes, rows), peaks, objective.eps)
+    spread = space.spread(measured._replace(rows=measured.rows / peaks[None], units=measured.units / peaks))
+    centre = objective.layout.flattened().convert(x, objective.layout)
+    flaw = _first_flaw(
+        (solved, Flaw.UNSOLVED),
+        (absolute | (count > freedom), Flaw.NO_SCATTER),
+        (regular, Flaw.SINGULAR),
+        (rises(objective, centre, params, space.varies, box, spread, regular, variance(squares))[1], Flaw.NO_RISE),
+    )
+    moving = only_if(flaw == 0, estimate[:2])
+    space, (squares, _, jacobian) = following(*moving), curvature_root(*moving)
+    root = _root(measured, multiply(space.lowered(jacobian.T), measured.rows), flaw)
+    logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + freedom * jnp.log(variance(squares))
+    return _in_variables(space, Root(jnp.sqrt(variance(squares)) * root.factor / peaks[None], logdet, root.flaw))
