@@ -1,5 +1,7 @@
 import collections
 import gc
+import os
+import tempfile
 
 import jax
 import numpy as np
@@ -9,26 +11,29 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering them takes a tenth of the tests' time
 gc.set_threshold(100_000)  # tracing makes many objects that live on, and each collection walks them
 
+CACHE = "JAXQN_TEST_CACHE"
 # Compiling is nearly all of the tests' time, so only these use the compiler as users do.
 FULLY_OPTIMIZED = ("test_stopping",)
 
 
+def pytest_configure(config):
+    """All workers share what they compile, for one run."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory()
+        config.add_cleanup(cache.cleanup)
+        os.environ[CACHE] = os.environ.get("KEEP_CACHE") or cache.name
+    jax.config.update("jax_compilation_cache_dir", os.environ[CACHE])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    cases, in_float32 = collections.Counter(), set()
+    cases = collections.Counter()
     for item in items:
         if item.get_closest_marker("sweep"):
-            if cases[item.function] % 5:
+            if cases[item.function]:
                 item.add_marker("long")
-                if cases[item.function] > 1 and item.path.stem != "test_checkpoints":  # those hold a promise
-                    item.add_marker("exhaustive")
             cases[item.function] += 1
-        # Of a long test that runs in both precisions, CI takes the harder.
-        dtype = getattr(item, "callspec", None) and item.callspec.params.get("dtype")
-        if dtype is np.float32 and not item.get_closest_marker("exhaustive"):
-            in_float32.add(item.function)
-        elif dtype is np.float64 and item.get_closest_marker("long") and item.function in in_float32:
-            item.add_marker("exhaustive")
 
 
 @pytest.fixture(params=["bfgs", "lbfgs"])

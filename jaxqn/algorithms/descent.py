@@ -337,7 +337,10 @@ class Descent(Algorithm[DescentRun]):
         context, objective = self.context(inputs), self.objective
         with_product = objective.with_product(run.point.x, inputs.params)
         by_hand = with_product is not None and objective.has_own_rules
-        oracle, check = Oracle(lambda x: objective(x, inputs.params), with_product, by_hand), self.check(context, run)
+        oracle, check = (
+            Oracle(lambda x: objective.at_trial(x, inputs.params), with_product, by_hand),
+            self.check(context, run),
+        )
         return self.after_check(context, run, check(oracle) if context.limits.is_default else check.scales(oracle))
 
     def check(self, context: Context, run: DescentRun) -> Check:

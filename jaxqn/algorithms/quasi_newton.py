@@ -65,7 +65,7 @@ class QuasiNewton(Descent):
     def step(self, inputs: Inputs, run: DescentRun) -> DescentRun:
         context = self.context(inputs)
         return in_stages(
-            functools.partial(self.tell, context), run, self.objective(self.ask(context, run), inputs.params)
+            functools.partial(self.tell, context), run, self.objective.at_trial(self.ask(context, run), inputs.params)
         )
 
     def tell(self, context: Context, run: D, trial: Point) -> D:

@@ -57,10 +57,10 @@ def variables(atoms: Iterable[Any]) -> list[Var]:
 
 
 def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-    """Drops the operations that no output depends on."""
+    """Drops the operations that no output depends on, unless they have effects."""
     wanted, kept = set(variables(outputs)), []
     for eqn in reversed(eqns):
-        if wanted.intersection(eqn.outvars):
+        if eqn.effects or wanted.intersection(eqn.outvars):
             wanted.update(variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
@@ -88,19 +88,21 @@ def live(jaxpr: Any) -> Any:
     return jaxpr.replace(eqns=kept[::-1])
 
 
-def excerpt(whole: Any, eqns: Sequence[Any], inputs: Sequence[Var], outputs: Sequence[Any]) -> Any:
-    """Some operations of the jaxpr `whole`, as a closed one of their own."""
-    jaxpr = getattr(whole, "jaxpr", whole)
-    info = jaxpr.debug_info.with_unknown_names()
-    return ClosedJaxpr(
-        jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=list(eqns), debug_info=info), []
-    )
+def excerpt(whole: Any, eqns: Sequence[Any], outputs: Sequence[Any]) -> tuple[Any, list[Var]]:
+    """Some operations of the jaxpr `whole`, as a closed one of their own. Also returns what they read."""
+    jaxpr, made = getattr(whole, "jaxpr", whole), {var for eqn in eqns for var in eqn.outvars}
+    inputs = list(dict.fromkeys(var for eqn in eqns for var in variables(eqn.invars) if var not in made))
+    own = jaxpr.replace(
+        constvars=[], invars=inputs, outvars=outputs, eqns=list(eqns), debug_info=jaxpr.debug_info.with_unknown_names(),
+        effects=set().union(*(eqn.effects for eqn in eqns)),
+    )  # fmt: skip
+    return ClosedJaxpr(own, []), inputs
 
 
 def evaluate(whole: Any, eqn: Any, operands: Sequence[Any]) -> list[Any]:
     """Runs one operation of the jaxpr `whole`."""
-    inputs = [Var(atom.aval) for atom in eqn.invars]
-    return jaxpr_as_fun(excerpt(whole, [eqn.replace(invars=inputs)], inputs, eqn.outvars))(*operands)
+    alone = eqn.replace(invars=[Var(atom.aval) for atom in eqn.invars])
+    return jaxpr_as_fun(excerpt(whole, [alone], eqn.outvars)[0])(*operands)
 
 
 def as_array(literal: Literal) -> np.ndarray:

@@ -34,9 +34,8 @@ def in_stages(fun: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
 
     for others, sums in _stages(jaxprs.needed(flat.eqns, flat.outputs)):
-        made = dict.fromkeys(var for eqn in others for var in eqn.outvars)
-        inputs = list(dict.fromkeys(var for eqn in others for var in jaxprs.variables(eqn.invars) if var not in made))
-        stage = jaxprs.excerpt(closed, others, inputs, list(made))
+        made = [var for eqn in others for var in eqn.outvars]
+        stage, inputs = jaxprs.excerpt(closed, others, made)
         values.update(zip(made, jaxpr_as_fun(stage)(*read(inputs)), strict=True))
         for group in sums.values():
             results = reductions.together([eqn.primitive.name for eqn in group], read([eqn.invars[0] for eqn in group]))

@@ -1,22 +1,23 @@
-"""Runs the loop from Python, with a program for each stage.
+"""Runs the loop from Python.
 
-For a small solve that nothing traces, the stages then compile side by side. Exceptions and Ctrl-C in a callback
-behave as usual. Large solves stay in one program, because each stage would hold a copy of their curvature.
+For a small solve that nothing traces, the stages then compile side by side, and the check is compiled once for all
+objectives of one size. Large solves stay in one program, because each stage would hold a copy of their curvature.
+With a callback, exceptions and Ctrl-C behave as usual.
 """
 
 import functools
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.algorithms.base import Algorithm, R, Run
+from jaxqn.algorithms.base import Algorithm, R
 from jaxqn.arrays.kernels import on_one_device
 from jaxqn.drivers import compiled, loop
+from jaxqn.drivers.interpreter import Interpreter
 from jaxqn.drivers.watcher import Watcher, stopped, watched_iterations
 from jaxqn.optimality.status import Status
 from jaxqn.problem.face import DENSE_UP_TO
@@ -26,65 +27,61 @@ from jaxqn.problem.work import work
 
 # Operations in a step. Below this, even code that is not optimized solves in less time than a plain call traces.
 _TINY = 1000
+# XLA takes many times as long over a program of so many operations inside a loop, so Python makes that loop too.
+_LONG_PROGRAM = 2000
+_MOST_COPIED = 100_000  # variables, up to which that gains more than a copy of the curvature in each step loses
 _SECONDS_BETWEEN_REDRAWS = 0.1
 
 
 def repeat(goes_on: Callable[[R], Any], body: Callable[[R], R], run: R) -> R:
     """`lax.while_loop`, for a condition on the run's scalars."""
-    while goes_on(jax.tree.map(lambda leaf: leaf if leaf.ndim else np.asarray(leaf), run)):
+    while goes_on(_on_host(run)):
         run = body(run)
     return run
+
+
+def _on_host(run: R) -> R:
+    """Its counts and flags, so that a test of them compiles nothing."""
+    return jax.tree.map(lambda leaf: leaf if leaf.ndim or leaf.dtype.kind == "f" else np.asarray(leaf), run)
 
 
 def suits(algorithm: Algorithm[R], inputs: Inputs) -> bool:
     if jax.config.jax_disable_jit or is_traced((inputs, jnp.zeros(()))):  # type: ignore[attr-defined]
         return False
-    is_plain = algorithm.functions is None and inputs.limits.is_default
-    return is_plain and algorithm.objective.layout.size <= DENSE_UP_TO and on_one_device()
+    size = algorithm.objective.layout.size
+    if not on_one_device() or (algorithm.functions is not None and not algorithm.stored.is_dense):
+        return False
+    return (size <= DENSE_UP_TO and inputs.limits.is_default) or (size <= _MOST_COPIED and _is_long(algorithm))
 
 
 def solve(algorithm: Algorithm[R], inputs: Inputs, conclude: Callable[..., Any], *statics: Any) -> Any:
     """Returns `conclude(algorithm, *statics, inputs, run)`, which is compiled beside the stages."""
     # Each stage would send NumPy's arrays to the device anew.
     inputs = jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, inputs)
-    jitted, wanted = (
-        algorithm.objective.program.jitted,
-        [(_init,), (compiled.steps,), (loop.verify,), (conclude, *statics)],
+    leaves, treedef = jax.tree.flatten(inputs)
+    key = algorithm, conclude, statics, treedef, *map(jax.typeof, leaves)
+    compile_ = functools.partial(_stages, algorithm, inputs, functools.partial(conclude, algorithm, *statics))
+    init, steps, verify, end = (
+        functools.partial(one, inputs) for one in algorithm.objective.program.jitted.once(key, compile_)
     )
-    key = algorithm, jax.tree.structure(inputs), conclude, statics
-    hasty = jitted.once(algorithm.objective.layout.size, lambda: _is_tiny(algorithm))
-    init, steps, verify, end = stages = [jitted.jit(one, algorithm, *more, hasty=hasty) for one, *more in wanted]
-    jitted.once(key, lambda: _compile(stages, inputs))
-    run = loop.alternate(
-        init(inputs), functools.partial(steps, inputs), functools.partial(verify, inputs), None, repeat
-    )
-    return end(inputs, run)
+    return end(loop.alternate(init(), steps, verify, None, repeat))
 
 
-def _init(algorithm: Algorithm[R], inputs: Inputs) -> Run:
-    return algorithm.init(inputs)
+def _is_long(algorithm: Algorithm[R]) -> bool:
+    return len(algorithm.objective.program.jaxpr.eqns) > _LONG_PROGRAM
 
 
-def _is_tiny(algorithm: Algorithm[R]) -> bool:
+def _stages(algorithm: Algorithm[R], inputs: Inputs, conclude: Callable[..., Any]) -> list[Any]:
     step = work(algorithm.objective.program.jaxpr) + 4 * algorithm.objective.layout.size**2
-    return jax.default_backend() == "cpu" and step < _TINY
-
-
-def _compile(stages: list[Any], inputs: Inputs) -> None:
-    """Each stage compiles in a thread while the next is traced. The jitted function finds the result."""
-    (init, *others), x64 = stages, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def compile_(lowered: Any) -> None:
-        with jax.enable_x64(x64):
-            lowered.compile()
-
-    with ThreadPoolExecutor(len(stages)) as pool:
-        started = pool.submit(compile_, init.lower(inputs))
-        others[0].trace(inputs, init.eval_shape(inputs))
-        started.result()
-        run = init(inputs)  # its arrays say where they lie, which is part of a program
-        for stage in others:
-            pool.submit(compile_, stage.lower(inputs, run))
+    # A step among constraints outweighs a call from Python. Any other stays in one program with its objective.
+    whole = algorithm.functions is None and not _is_long(algorithm)
+    with Interpreter(hasty=jax.default_backend() == "cpu" and step < _TINY) as interpreter:
+        init, run = interpreter.stage(algorithm.init, inputs)
+        steps = interpreter.stage(
+            functools.partial(compiled.steps if whole else loop.steps, algorithm), inputs, run, whole=whole
+        )[0]
+        verify = interpreter.stage(functools.partial(loop.verify, algorithm), inputs, run)[0] if run.may_halt else steps
+        return [init, steps, verify, interpreter.stage(conclude, inputs, run)[0]]
 
 
 def solve_watched(algorithm: Algorithm[R], inputs: Inputs, run: R, watcher: Watcher) -> R:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.loops import repeat
 from jaxqn.arrays.vectors import combine, diagonal_matrix, diagonal_of, products, project
 from jaxqn.linalg.elimination import diagonalized
@@ -89,7 +90,7 @@ def refined(
     scale = jnp.where(null, lengths, roots)
     scale = jnp.where(scale > 0, 1 / scale, 1)
     seen = jnp.where(null[:, None] | null[None, :], 0, scale[:, None] * seen * scale[None, :])
-    seen = jnp.clip(seen, -1 / eps, 1 / eps)
+    seen = shared(jnp.clip(seen, -1 / eps, 1 / eps))
 
     asymmetry = jnp.max(abs(seen - seen.T))
 
@@ -103,19 +104,15 @@ def refined(
         )
         return jnp.sum(jnp.where(pivots > 0, used / pivots, 1)) < 1
 
-    values, mixes = diagonalized(seen, spent and suffices)
-    squares = jnp.sum(mixes**2, 1)
-    still_null = jnp.sum(jnp.where(null[None, :], mixes**2, 0), 1) > 0.5 * squares
-    curvatures = values / squares
+    curvatures, mixes = diagonalized(seen, spent and suffices)
+    still_null = jnp.sum(jnp.where(null[None, :], mixes**2, 0), 1) > 0.5
     top = jnp.maximum(jnp.max(abs(curvatures)), 1)
     error = jnp.maximum(asymmetry, 10 * eps * top)
     resolved = abs(curvatures) > jnp.maximum(resolution * top, jnp.minimum(3 * error, _MOST_ERROR))
-    stretch = lax.rsqrt(
-        squares * jnp.where(still_null, 1, jnp.maximum(abs(curvatures), jnp.minimum(error, _MOST_ERROR)))
-    )
+    stretch = jnp.where(still_null, 1, lax.rsqrt(jnp.maximum(abs(curvatures), jnp.minimum(error, _MOST_ERROR))))
     new = Factor(
         rows=stretch[:, None] * products(mixes, (scale[:, None] * rows).T, in_lanes=False),
-        signs=jnp.where(resolved, jnp.sign(values), 0),
+        signs=jnp.where(resolved, jnp.sign(curvatures), 0),
         pending=~resolved & ~still_null,
         units=jnp.where(first, scale * factor.units, factor.units),
         indefinite=first & (curvatures < -jnp.maximum(_CLEARLY_NEGATIVE * top, 3 * error)).any(),

@@ -1,6 +1,5 @@
 """Dense factorizations. Small ones are in plain operations: a call of LAPACK keeps a solve from being one kernel."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +13,10 @@ from jaxqn.arrays.vectors import PyTree, diagonal_of, row, select
 
 _PLAIN_UP_TO = 16  # rows, beyond which LAPACK gains more than that
 _MOST_SWEEPS = 8  # of n² rotations; two or three are the rule
-_UNROLLED_UP_TO = 4  # that takes a tenth off a batch of such fits, and no longer to compile
 
 
 def _for_pivots(size: int, step: Callable[[Any, PyTree], PyTree], start: PyTree) -> PyTree:
-    if size <= _UNROLLED_UP_TO:
-        return functools.reduce(lambda carry, k: step(k, carry), range(size - 1), start)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), step, start)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), step, vary_like(start, start))
 
 
 def _eliminated(matrix: Array) -> tuple[Array, Array]:
@@ -59,7 +55,7 @@ def inverse_root(rows: Array, damping: float) -> Array:
         shares = jnp.where(jnp.arange(size, dtype=jnp.int32) > k, products / row(products, k), 0)[:, None]
         return rows - shares * pivot, mixes - shares * mix
 
-    rows, mixes = _for_pivots(size, orthogonalize, vary_like((rows, identity), rows))
+    rows, mixes = _for_pivots(size, orthogonalize, (rows, identity))
     return lax.rsqrt(jnp.sum(rows**2, 1) + damping * jnp.sum(mixes**2, 1))[:, None] * mixes
 
 
@@ -88,14 +84,14 @@ def _by_rotations(matrix: Array, wanted: Array) -> tuple[Array, Array]:
         p, q = lax.div(place, jnp.int32(size)), lax.rem(place, jnp.int32(size))
         off, gap = row(row(rest, p), q), 0.5 * (row(row(rest, q), q) - row(row(rest, p), p))
         root = jnp.sqrt(gap * gap + off * off)
-        tangent = jnp.where(abs(off) > least, off / (gap + jnp.where(gap < 0, -root, root)), 0)
+        tangent = jnp.where((abs(off) > least) & (p != q), off / (gap + jnp.where(gap < 0, -root, root)), 0)
         cosine, is_p, is_q = lax.rsqrt(1 + tangent * tangent), (index == p)[:, None], (index == q)[:, None]
 
         def turned(part: Array) -> Array:
             other = jnp.where(is_p, -row(part, q)[None], row(part, p)[None])
             return jnp.where(is_p | is_q, cosine * (part + tangent * other), part)
 
-        rest = jnp.where((is_p & is_q.T) | (is_q & is_p.T), 0, turned(turned(rest).T))
+        rest = jnp.where(((is_p & is_q.T) | (is_q & is_p.T)) & ~on_diagonal, 0, turned(turned(rest).T))
         return jnp.where(tangent == 0, 0, left - 1), rest, turned(rows)
 
     start = jnp.where(wanted, jnp.int32(_MOST_SWEEPS * size * size), 0), matrix, on_diagonal.astype(matrix.dtype)

@@ -15,6 +15,7 @@ from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point, WithProduct
 from jaxqn.problem.region import Region
 
+_NEARLY_NOISE = 8  # times the floor: such an f has no digit left
 _FAINT = 100  # times the change in f that the rounding of x makes
 
 
@@ -59,22 +60,21 @@ class Candidate:
     def on_free(self, v: Vector) -> Vector:
         return v if self.free is None else where(self.free, v, 0)
 
-    def floor_at(self, value: Array, sensitivity: Array) -> Array:
+    def _floor_at(self, value: Array, sensitivity: Array) -> Array:
         """The noise floor of a comparison, before any noise is measured. Both values err, and a step rounds x again."""
         return 2 * noise_floor(value, 2 * sensitivity, self.eps) + self.slack
 
     @property
     def floor(self) -> Array:
-        return self.floor_at(self.point.value, self.sensitivity)
+        return self._floor_at(self.point.value, self.sensitivity)
 
     def slope_floor(self, sensitivity: Array) -> Array:
         """That of a reduction which is read from slopes. They see through an offset in f."""
-        return self.floor_at(jnp.zeros_like(sensitivity), sensitivity) + 4 * self.eps**1.5 * self.decrease
+        return self._floor_at(jnp.zeros_like(sensitivity), sensitivity) + 4 * self.eps**1.5 * self.decrease
 
-    @property
-    def is_zero(self) -> Array:
+    def is_zero(self, floor: Array) -> Array:
         """Whether f is little more than its noise."""
-        return abs(self.point.value) <= 8 * self.floor
+        return abs(self.point.value) <= _NEARLY_NOISE * floor
 
     def is_faint(self, curvature: Array) -> Array:
         """Whether a curvature, times the square of the size of x, may come from lying beside a ring of minima."""

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._ablate import on
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector, blockwise, max_norm, where
 from jaxqn.linalg.operators import Operator
@@ -134,21 +133,18 @@ def is_minimum(search: Search, end: Outcome) -> Array:
     newton, lines = proposal.newton, proposal.lines
     size, floor = abs(candidate.point.value), candidate.floor + 2 * end.noise
     # Like |x|, f may come to zero with a slope and no curvature.
-    unexplained = jnp.where(candidate.is_zero | ~on("unexplained"), 0, lines.unexplained.max())
+    unexplained = jnp.where(candidate.is_zero(candidate.floor), 0, lines.unexplained.max())
     predicted = jnp.maximum(
-        jnp.fmax(newton.at_stake, jnp.where(on("model"), candidate.model_reduction - candidate.last_reduction, 0)),
-        unexplained,
+        jnp.fmax(newton.at_stake, candidate.model_reduction - candidate.last_reduction), unexplained
     )
-    explained = is_explained(
-        predicted, size, jnp.where((newton.relative_step > _FIRST_DIGIT) & on("first_digit"), candidate.floor, floor)
-    )
+    explained = is_explained(predicted, size, jnp.where(newton.relative_step > _FIRST_DIGIT, candidate.floor, floor))
     if candidate.has_coarse_slopes:
         explained &= ~proposal.is_too_soft | (size <= floor)
     # Beside a zero of f the curvature may be anything. The second bound keeps a far start from excusing a large f.
-    vanished = (size <= jnp.minimum(eps**1.5 * candidate.decrease, jnp.maximum(floor, eps))) & on("vanished")
+    vanished = size <= jnp.minimum(eps**1.5 * candidate.decrease, jnp.maximum(floor, eps))
     # Just inside a ring of minima the curvature along it is negative, though f rises on both sides.
     shortest = jnp.min(jnp.where(lines.signs < 0, jax.vmap(max_norm)(lines.directions), jnp.inf))
     extent = max_norm(candidate.point.x) / shortest
-    on_ring = (extent > 0) & candidate.is_faint(extent**2) & ~end.open_ended & on("ring")
+    on_ring = (extent > 0) & candidate.is_faint(extent**2) & ~end.open_ended
     on_ring &= candidate.sensitivity <= eps ** (1 / 3) * jnp.minimum(size, candidate.decrease) + 100 * candidate.floor
     return ~end.blocked & ((explained & (~proposal.indefinite | on_ring)) | vanished)

@@ -67,7 +67,9 @@ class Dense:
     def close_round(self, state: _Rounds) -> _Rounds:
         old, eps, unsteady = state.factor, self.candidate.eps, state.unsteady
         spent = self.candidate.flat(self.candidate.grad), self.candidate.floor + self.candidate.last_reduction
-        new = conjugate.refined(old, state.images, eps, conjugate.RESOLUTION * eps, spent)
+        new = conjugate.refined(
+            old, state.images, eps, conjugate.RESOLUTION * eps, None if self.candidate.has_coarse_slopes else spent
+        )
         if self.candidate.has_coarse_slopes:
             # They give a soft direction a curvature that is mere noise. So a factor counts once it is repeated.
             measured = old.pending[:, None] & old.pending[None]

@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.loops import only_when, repeat
 from jaxqn.arrays.probes import signs
 from jaxqn.arrays.stages import in_stages
@@ -141,7 +142,7 @@ def _told(oracle: Oracle, analysis: Analysis[S], now: Measurement[S]) -> Measure
     if oracle.with_product is None:
         found = oracle.evaluate(trip.x).grad, None
     else:
-        found = oracle.with_product(trip.x, trip.request.vector)
+        found = shared(oracle.with_product(shared(trip.x), shared(trip.request.vector)))
     return in_stages(functools.partial(_taken_in, oracle, analysis), now, trip, *found)
 
 

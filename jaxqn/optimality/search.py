@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._ablate import on
 from jaxqn.arrays.loops import repeat
 from jaxqn.arrays.probes import signs
 from jaxqn.arrays.stages import in_stages
@@ -19,14 +18,13 @@ from jaxqn.arrays.vectors import Vector, dot, project, row, select, where
 from jaxqn.optimality.candidate import Candidate, Oracle, sensitivity_at
 from jaxqn.optimality.noise import SHORT_STEP, SLOPE_TOLERANCE
 from jaxqn.optimality.proposal import Proposal
-from jaxqn.optimality.termination import OUT_OF_REACH
+from jaxqn.optimality.termination import is_explained
 from jaxqn.problem.objective import Point
 
 _NEWTON = _SHIFTS = 3  # Newton's line comes after the shifts
 _SHIFT = 4  # units in the last place
 _MOST_TRIALS = 24  # on one line
 _SMOOTH = 0.01  # of a change in f. If the slopes account for all but this, none of it is noise.
-_KINK = 0.01  # a step that had to shrink to this share has met a kink, across which slopes say nothing
 _SHELF = 0.2  # of the slope. Towards a shelf, Newton's step leaves a quarter.
 _LAST_SHARE = 0.1  # of the decrease so far. A step that makes more of it may land on a shelf.
 
@@ -34,6 +32,21 @@ _LAST_SHARE = 0.1  # of the decrease so far. A step that makes more of it may la
 def is_lower(change: Array, floor: Array, change_by_slopes: Array, slope_floor: Array) -> Array:
     """A trial is lower if f falls beyond its noise floor, or, where f cannot tell, if its slopes do beyond theirs."""
     return (change < -floor) | ((change <= floor) & (change_by_slopes < -slope_floor))
+
+
+def noise_in(change: Array, start: Array, slope: Array, *, is_shift: Array, is_newton: Array, is_short: Array) -> Array:
+    """What a trial shows of the noise in f: the part of its change that the slopes at both ends do not account for.
+
+    A shift always tells. Newton's step does if it is short and its slopes behave, as with an adaptive solver
+    inside f, or if f has not changed in its last bit.
+    """
+    miss = abs(change - 0.5 * (start + slope))
+    # What the slopes account for is no noise: x lies beside the floor of a valley, or the shift has met a steep wall.
+    rough = jnp.where(miss > _SMOOTH * abs(change), jnp.minimum(abs(change), 2 * miss), 0)
+    misses_half = is_short & (abs(slope) <= -SLOPE_TOLERANCE * start) & (miss > -0.25 * start)
+    return jnp.where(
+        is_shift, rough, jnp.where(misses_half | (is_newton & (change == 0)), jnp.maximum(miss, -start), 0)
+    )
 
 
 class Bracket(NamedTuple):
@@ -97,11 +110,7 @@ class Search:
         floor, zero, no = candidate.floor, jnp.zeros_like(candidate.slack), jnp.array(False)
         # Only exact steps come to an end soon.
         trusts_slopes = newton.is_exact & (newton.at_stake > candidate.slope_floor(candidate.sensitivity))
-        doubtful = (
-            (trusts_slopes & ~self._is_tiny & on("doubt_slopes"))
-            | newton.pivots
-            | (jnp.maximum(newton.at_stake, sides.max()) > floor)
-        )
+        doubtful = newton.pivots | (jnp.maximum(newton.at_stake, sides.max()) > floor)
         # Without evaluations to spare, x may do without its last digits, but not without its verdict.
         tries_newton = (newton.slope < 0) & (doubtful | (nfev < candidate.budget))
         first = jnp.where(jnp.where(jnp.arange(_NEWTON + 1) < _SHIFTS, doubtful, tries_newton), jnp.inf, zero)
@@ -129,88 +138,40 @@ class Search:
     def tell(self, now: Outcome, trial: Point) -> Outcome:
         candidate, newton, bracket, origin = self.candidate, self.proposal.newton, now.bracket, self.candidate.point
         shifts, on_newton = now.line < _SHIFTS, now.line == _NEWTON
-        whole_newton, explores = (
-            on_newton & (bracket.trials == 0),
-            (now.line > _NEWTON) & (row(now.predicted, now.line) == jnp.inf),
-        )
+        whole_newton = on_newton & (bracket.trials == 0)
+        explores = (now.line > _NEWTON) & (row(now.predicted, now.line) == jnp.inf)
         direction = where(shifts, trial.x - origin.x, self._direction(now.line))
         start, slope = self._slopes(on_newton & (bracket.step <= 1), direction, trial)
         finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
         change, by_slopes = jnp.where(finite, trial.value - origin.value, jnp.inf), 0.5 * bracket.step * (start + slope)
-        sensitivity = sensitivity_at(candidate.region, trial)
 
-        # Where the slopes of a short Newton step behave and f does not, f is noisy, as from an adaptive solver.
-        miss, short_newton = abs(change - by_slopes), whole_newton & (newton.relative_step <= SHORT_STEP)
-        flattens = abs(slope) <= -SLOPE_TOLERANCE * start
-        noisy = (short_newton & flattens & (miss > -0.25 * start) & on("noisy")) | (
-            whole_newton & (change == 0) & on("unchanged")
-        )
-        # What the slopes account for is no noise: x lies beside the floor of a valley, or the shift has met a steep wall.
-        rough = jnp.where(miss > _SMOOTH * abs(change), jnp.minimum(abs(change), 2 * miss), 0)
-        noise = jnp.where(shifts, rough, jnp.where(noisy, jnp.maximum(miss, -start), 0))
-        noise = jnp.maximum(now.noise, jnp.where(finite, noise, 0))
+        short_newton = whole_newton & (newton.relative_step <= SHORT_STEP)
+        heard = noise_in(change, start, slope, is_shift=shifts, is_newton=whole_newton, is_short=short_newton)
+        noise = jnp.maximum(now.noise, jnp.where(finite, heard, 0))
         floor = candidate.floor + 2 * noise
-
-        # Slopes that a short Newton step turns round, or leaves as they were to the last bit, are too coarse to follow.
-        is_coarse = ((slope > -SLOPE_TOLERANCE * start) | (slope == start)) & on("coarse")
-        ends = self._leaves_nothing((slope / start) ** 2, sensitivity) & on("leaves_nothing")
-        trusts_slopes = (
-            now.trusts_slopes
-            & ~(noisy & (noise > candidate.floor) & on("noisy_slopes"))
-            & ~(short_newton & (is_coarse | ends))
-        )
+        trusts_slopes = now.trusts_slopes & ~(short_newton & self._ends_slopes(start, slope, trial))
+        slope_floor = jnp.where(trusts_slopes & on_newton, candidate.slope_floor(candidate.sensitivity), jnp.inf)
+        # Another active set may matter far more to x than to f, so there the slopes need only bear out the quadratic.
         slope_floor = jnp.where(
-            trusts_slopes & on_newton & ((bracket.step > _KINK) | ~on("kink")) & on("slopes"),
-            candidate.slope_floor(candidate.sensitivity),
-            jnp.inf,
+            whole_newton & newton.pivots, jnp.fmin(slope_floor, 0.5 * newton.predicted), slope_floor
         )
-        # Another active set may matter far more to x than to f.
-        slope_floor = jnp.where(
-            whole_newton & newton.pivots & on("pivots"), jnp.minimum(slope_floor, 0.5 * newton.predicted), slope_floor
-        )
+        # Along a curved valley each Newton step gains about the floor, and many gain much. So there any gain counts.
+        is_large = ~is_explained(newton.at_stake - candidate.slack, origin.value, 0.0) & ~candidate.is_zero(floor)
+        own_floor = jnp.where(whole_newton & is_large & (change < 0), 0, floor)
 
         # A reduction that nothing predicted, before any noise was measured, is noise.
-        least = jnp.minimum(floor, slope_floor)
+        least = jnp.minimum(own_floor, slope_floor)
         searches = ~shifts & (~on_newton | (newton.at_stake > least) | newton.pivots)
-        there = jnp.where(on("floor_there"), candidate.floor_at(trial.value, sensitivity) + 2 * noise, 0)
-        lower = searches & is_lower(change, floor, by_slopes, slope_floor) & ~((change < -floor) & (change > -there))
-        size = abs(origin.value)
-        lower |= (
-            on("large")
-            & whole_newton
-            & (newton.predicted > OUT_OF_REACH * size + candidate.slack + candidate.last_reduction)
-            & (size > 8 * floor)
-            & (change < 0)
-        )
-        as_predicted = abs(by_slopes + newton.predicted) <= -0.25 * start
-        lower |= (
-            on("pivot_rough")
-            & whole_newton
-            & newton.pivots
-            & as_predicted
-            & (change <= floor + candidate.eps**0.5 * size)
-        )
-        polishes = (
-            whole_newton
-            & (change <= floor)
-            & (
-                ((abs(slope) <= -0.5 * start) & on("polish_slope"))
-                | as_predicted
-                | ((change < -now.noise) & on("polish_f"))
-            )
-        )
+        lower = searches & is_lower(change, own_floor, by_slopes, slope_floor)
+        halves_slope = (abs(slope) <= -0.5 * start) | (abs(by_slopes + newton.predicted) <= -0.25 * start)
+        keeps = lower | (whole_newton & (change <= floor) & halves_slope)
         narrowed, done = bracket.narrowed(start, slope, change, floor, least, explores)
         done |= ~searches
 
         is_over = (done & (jnp.arange(len(now.predicted), dtype=jnp.int32) == now.line)) | (now.predicted <= floor)
-        is_over |= (
-            shifts
-            & finite
-            & self._is_rounding(candidate.region.usable(trial) - candidate.region.usable(origin))
-            & on("rounding")
-        )
+        is_over |= shifts & finite & self._is_rounding(candidate.region.usable(trial) - candidate.region.usable(origin))
         predicted = jnp.where(is_over, 0, now.predicted)
-        line, keeps = _next_line(predicted), lower | polishes
+        line = _next_line(predicted)
         return Outcome(
             point=select(keeps, trial, now.point),
             step=jnp.where(keeps, bracket.step, now.step),
@@ -225,16 +186,13 @@ class Search:
             bracket=select(line == now.line, narrowed, Bracket.start(jnp.zeros_like(floor))),
         )
 
-    @property
-    def _is_tiny(self) -> Array:
-        """Whether Newton's step only mends the last half of the digits of x."""
-        return self.proposal.newton.relative_step <= self.candidate.eps**0.5
-
-    def _leaves_nothing(self, share: Array, sensitivity: Array) -> Array:
-        """Whether Newton's step needs no check after it, if it leaves that share of its reduction to the slopes."""
-        candidate, predicted = self.candidate, self.proposal.newton.predicted
-        is_spent = share * predicted <= candidate.slope_floor(sensitivity)
-        return (self._is_tiny & (share <= _SHELF**2)) | (is_spent & (predicted <= _LAST_SHARE * candidate.decrease))
+    def _ends_slopes(self, start: Array, slope: Array, end: Point) -> Array:
+        """Whether a short Newton step has shown that its slopes are too coarse to follow, or has left them nothing."""
+        candidate, newton, share = self.candidate, self.proposal.newton, (slope / start) ** 2
+        is_coarse = (slope > -SLOPE_TOLERANCE * start) | (slope == start)  # turned round, or the same to the last bit
+        mends_last_digits = (newton.relative_step <= candidate.eps**0.5) & (share <= _SHELF**2)
+        is_spent = share * newton.predicted <= candidate.slope_floor(sensitivity_at(candidate.region, end))
+        return is_coarse | mends_last_digits | (is_spent & (newton.predicted <= _LAST_SHARE * candidate.decrease))
 
     def _direction(self, line: Array) -> Vector:
         candidate, lines, x = self.candidate, self.proposal.lines, self.candidate.point.x

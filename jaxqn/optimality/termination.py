@@ -14,7 +14,7 @@ OUT_OF_REACH = 5e-3
 _OVERFLOW = 1e-3  # of the largest number: an f this far below zero is about to overflow
 
 
-def is_explained(predicted: Array, value: Array, floor: Array) -> Array:
+def is_explained(predicted: Array, value: Array, floor: Array | float) -> Array:
     """Whether x may be a minimum, though the true curvature predicts a reduction that no trial has shown."""
     return predicted <= jnp.maximum(floor, OUT_OF_REACH * abs(value))
 

@@ -89,7 +89,7 @@ def _heads_for_zero(x: Array, step: Array) -> Array:
 
 def runs_off(candidate: Candidate, step: Vector, variances: Vector, end: Point) -> Vector:
     """The variables that Newton's step moved far without levelling their slope, and whose whole size f cannot show."""
-    least_step, is_zero = candidate.eps**0.5 * max_norm(candidate.point.x), candidate.is_zero
+    least_step, is_zero = candidate.eps**0.5 * max_norm(candidate.point.x), candidate.is_zero(candidate.floor)
     floor = candidate.slope_floor(candidate.sensitivity) + candidate.last_reduction
 
     def entry(x: Array, step: Array, variance: Array, before: Array, after: Array) -> Array:

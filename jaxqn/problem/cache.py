@@ -11,7 +11,6 @@ import jax
 # A compiled solve holds about 10 MB.
 MOST_PROGRAMS = 16
 _MOST_FUNCTIONS = 3 * MOST_PROGRAMS  # of one program; a solve in stages has several
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 
 class Recent:
@@ -44,15 +43,9 @@ class Compiled:
         self._functions = Recent(lambda jitted: jitted.clear_cache(), size)
         self._results = Recent(lambda result: None, size)
 
-    def jit(self, function: Callable[..., Any], *statics: Hashable, hasty: bool = False) -> Any:
-        """Returns `function(*statics, ...)` under jit, the same one each time.
-
-        A `hasty` one compiles sooner and runs slower. It cannot be called from another jitted function.
-        """
-        options = _UNOPTIMIZED if hasty else None
-        return self._functions.get(
-            (function, statics, hasty), lambda: jax.jit(functools.partial(function, *statics), compiler_options=options)
-        )
+    def jit(self, function: Callable[..., Any], *statics: Hashable) -> Any:
+        """Returns `function(*statics, ...)` under jit, the same one each time."""
+        return self._functions.get((function, statics), lambda: jax.jit(functools.partial(function, *statics)))
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Returns `compute()`, which is not called again for this key."""

@@ -55,6 +55,9 @@ class Functions:
         return self.objective.has_own_rules or self.constraints.has_own_rules
 
     def evaluate(self, x: Array, params: Params) -> Evaluation:
+        return self.objective.program.jit(Functions._users_evaluation, self)(x, params)
+
+    def _users_evaluation(self, x: Array, params: Params) -> Evaluation:
         return Evaluation(self.objective(x, params.of_f), *self.constraints.with_jacobian(x, params.of_constraints))
 
     def with_product(self, x: Vector, params: Params, multipliers: Vector, with_f: Array) -> WithProduct | None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays import jaxprs, vectors
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
 from jaxqn.linalg import operators
@@ -215,11 +216,18 @@ class Objective:
 
     @users_work()
     def __call__(self, x: Vector, params: PyTree) -> Point:
-        return self.program.jit(Objective._evaluate, self)(x, params)  # so it is traced once, however often it is used
+        return self.program.jit(Objective._users_point, self)(
+            x, params
+        )  # so it is traced once, however often it is used
 
-    def _evaluate(self, x: Vector, params: PyTree) -> Point:
+    def at_trial(self, x: Vector, params: PyTree) -> Point:
+        """Kept apart from the solver's algebra, so that XLA compiles the same kernels wherever a solve evaluates."""
+        point = self(shared(x), params)
+        return point._replace(value=shared(point.value), grad=shared(point.grad))
+
+    def _users_point(self, x: Vector, params: PyTree) -> Point:
         if self.gradient == "reverse" and (own := self.layout.for_gradient()) != self.layout:
-            point = replace(self, layout=own)._evaluate(own.convert(x, self.layout), params)
+            point = replace(self, layout=own)._users_point(own.convert(x, self.layout), params)
             return point._replace(x=x, grad=self.layout.convert(point.grad, own))
         if self.gradient in ("reverse", "differences"):
             try:
@@ -257,10 +265,10 @@ class Objective:
         # Each call of a function with effects must count as an evaluation.
         if self.program.has_effects or not self._has_second_derivative:
             return None
-        traced = self.program.jit(Objective._with_product, self)
+        traced = self.program.jit(Objective._users_product, self)
         return (lambda x, v: traced(x, params, v)) if traces(traced, x, params, x) else None
 
-    def _with_product(self, x: Vector, params: Sequence[Array], v: Vector) -> tuple[Vector, Vector]:
+    def _users_product(self, x: Vector, params: Sequence[Array], v: Vector) -> tuple[Vector, Vector]:
         forward = self.gradient != "reverse" or not jaxprs.has_reverse_rule(self._primitives)
         return operators.gradient_and_product(lambda x: self(x, params).grad, x, v, forward=forward)
 
@@ -276,6 +284,11 @@ class Objective:
     @property
     def _primitives(self) -> set[str]:
         return jaxprs.primitives(self.program.jaxpr, hidden=True)
+
+
+def is_users_call(eqn: Any) -> bool:
+    """Whether an operation of a traced solve evaluates the user's function, or a product with its Hessian."""
+    return eqn.primitive.name == "jit" and eqn.params["name"].startswith("_users_")
 
 
 @contextlib.contextmanager

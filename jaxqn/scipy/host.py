@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxqn.algorithms import choice
 from jaxqn.algorithms.base import Algorithm, Run, Solution
-from jaxqn.arrays.interpreter import interpreted
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work, users_work
 from jaxqn.drivers import loop, python
+from jaxqn.drivers.interpreter import Interpreter
 from jaxqn.optimality.status import Status
 from jaxqn.problem.bounds import Bounds, read_bounds
 from jaxqn.problem.box import Box
@@ -178,7 +178,12 @@ def solve(
     def stage(method: Callable[..., Run], run: Run) -> Run:
         own, now = algorithm(), inputs._replace(limits=limits_at(run))
         key = method, own, jax.tree.structure(now), *map(np.shape, jax.tree.leaves(now))
-        run = compiled.once(key, lambda: interpreted(functools.partial(method, own), now, run))(answer, now, run)
+
+        def trace() -> Any:
+            with Interpreter(on_host=True) as interpreter:
+                return interpreter.stage(functools.partial(method, own), now, run)[0]
+
+        run = compiled.once(key, trace)(now, run, answer=answer)
         return run.with_progress(status=np.int32(Status.STOPPED)) if stops(run) else run
 
     def steps(run: Run) -> Run:

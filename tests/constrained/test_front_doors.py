@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import equinox as eqx
@@ -227,3 +228,59 @@ def test_scipy_takes_its_three_forms_as_plain_numpy():
     apart = solve(product, sphere, LinearConstraint(np.ones((1, 4)), lb=13))
     assert apart.status == 5 and not apart.success and apart.maxcv > 0.01
     assert solve(product, sphere, idle, options={"maxfun": 30}).nfev <= 30
+
+
+@BOTH
+def test_a_solver_steps_through_the_iterates_of_minimize(method):
+    def disc(x, radius):
+        return {"disc": x @ x - radius**2}
+
+    options = {"method": method, "constraints": Constraint(disc, upper=0), "bounds": (0, None)}
+    result = jaxqn.minimize(lambda x, radius: rosenbrock(x), np.zeros(2), 0.9, trace=True, **options)
+    solver = jaxqn.Solver(lambda x, radius: rosenbrock(x), **options)
+    state = solver.init(np.zeros(2), 0.9)
+    while not state.done:
+        before, state = int(state.nit), solver.step(pickle.loads(pickle.dumps(state)), 0.9)
+        assert state.nit == before + 1 or state.done
+        assert state.fun == pytest.approx(float(result.trace.fun[state.nit]), rel=1e-7)
+    assert state.success and abs(int(state.nfev - result.nfev)) <= 2 and state.violation <= 1e-14
+    np.testing.assert_allclose(state.x, result.x, rtol=1e-8)
+    assert state.multipliers["disc"] == pytest.approx(float(result.multipliers["disc"]), rel=1e-6)
+    jax.tree.map(np.testing.assert_array_equal, solver.step(state, 0.9), state)
+    with pytest.raises(ValueError, match=r"init\(state.x, state=state\)"):
+        solver.step(result.state, 0.9)
+
+
+@pytest.mark.long
+@BOTH
+def test_a_solver_with_constraints_under_vmap_and_scan(method):
+    solver = jaxqn.Solver(
+        lambda x, c: jnp.sum((x - c) ** 2), method, constraints=Constraint(lambda x, c: x @ x, upper=1)
+    )
+
+    def solve(c):
+        return jax.lax.scan(lambda state, _: (solver.step(state, c), None), solver.init(jnp.zeros(2), c), length=80)[0]
+
+    centres = np.array([[3.0, 4], [0.1, 0.2], [0, -2]])
+    state = jax.jit(jax.vmap(solve))(centres)
+    assert state.success.all()
+    np.testing.assert_allclose(state.x, [[0.6, 0.8], [0.1, 0.2], [0, -1]], atol=1e-8)
+    np.testing.assert_allclose(state.multipliers, [-4, 0, -1], atol=1e-6)
+
+
+@pytest.mark.parametrize("with_jacobians", [True, False])
+def test_scipy_takes_auglag_for_numpy_functions(with_jacobians):
+    seen, given = [], lambda jac: jac if with_jacobians else None
+    rows = [
+        {"type": "ineq", "fun": lambda x: 1 - np.sum(np.square(x)), "jac": given(lambda x: -2 * x)},
+        scipy.optimize.LinearConstraint([[1, 0, -2]], 0.1, 0.1),
+    ]
+    solve = functools.partial(
+        scipy.optimize.minimize, scipy.optimize.rosen, np.zeros(3), jac=given(scipy.optimize.rosen_der),
+        constraints=rows, bounds=[(None, 0.6)] * 3,
+    )  # fmt: skip
+    ours = solve(method=jaxqn.scipy.method, options={"method": "auglag"}, callback=seen.append)
+    theirs = solve(method="SLSQP", tol=1e-14)
+    assert ours.success and ours.maxcv <= 1e-14 and len(seen) == ours.nit
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
+    assert ours.hess_inv.todense().shape == (3, 3) and ours.multipliers[0] == 0

@@ -1,4 +1,4 @@
-"""A plain call compiles each stage once, and only those that it needs."""
+"""A plain call compiles its stages once, and its check once for all objectives of one size."""
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,33 @@ from tests.support import compilations, run_python
 
 
 @pytest.mark.parametrize("place", [np.array, lambda x: jax.device_put(np.array(x), jax.devices()[0])])
-def test_the_whole_check_is_compiled_when_it_is_first_needed(place):
-    power = 4 if place is np.array else 6  # so that each case has a program of its own
-
-    def solve(start):
+def test_another_objective_compiles_only_its_own_steps_and_derivatives(place):
+    def solve(start, power):
         with compilations() as events:
             result = jaxqn.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[1] ** power, place(start))
         assert_allclose(abs(np.array(result.x)), [1, 0], atol=1e-8)
         return len(events)
 
-    jnp.zeros(())
-    assert [solve(start) for start in ([2.0, 1], [3.0, 1], [0.0, 1], [0.0, 2])] == [4, 0, 1, 0]
+    first, second = (4, 6) if place is np.array else (8, 10)  # so that each case has programs of its own
+    solve([2.0, 1], first)
+    assert [solve(start, first) for start in ([3.0, 1], [0.0, 1], [0.0, 2])] == [0, 0, 0]
+    assert solve([2.0, 1], second) == 3
+
+
+@pytest.mark.long
+def test_a_long_program_of_many_leaves_is_compiled_outside_the_loop():
+    x0 = {f"leaf{number:03}": np.zeros(3) for number in range(300)}
+
+    def fun(x):
+        return sum(
+            jnp.sum((1 + number % 7) * jnp.cosh(leaf - number / 100) ** 2) for number, leaf in enumerate(x.values())
+        )
+
+    result = jaxqn.minimize(fun, x0, bounds=(None, 2.5))
+    assert result.success
+    assert_allclose(
+        np.array(list(result.x.values())), np.minimum(np.arange(300) / 100, 2.5)[:, None] + np.zeros(3), atol=1e-5
+    )
 
 
 CACHED = """

@@ -83,7 +83,7 @@ def test_a_plain_minimum_takes_one_round_and_one_evaluation(options):
     x = jaxqn.minimize(bowl, np.zeros(5), args, **options).x
     is_free = (abs(x) != 0.2) & (x != 0)
     run = judge(bowl, np.zeros(5), *args, **options)(jnp.where(is_free, x * (1 + 1e-10), x), *args)
-    assert confirms(run) and run.progress.nfev == 2 and run.progress.nhev == is_free.sum() + (~is_free).any()
+    assert confirms(run) and run.progress.nfev == 2 and run.progress.nhev == int(is_free.sum()) + int(not is_free.all())
     assert_allclose(run.point.x, x, rtol=1e-13)
 
 

@@ -13,9 +13,10 @@ from jax.extend.backend import get_backend
 from numpy.testing import assert_allclose
 
 import jaxqn
-from jaxqn.drivers import host
+from jaxqn.drivers import interpreter
 from jaxqn.problem import cache, program
 from jaxqn.problem.skeleton import Skeleton
+from jaxqn.scipy import host
 from tests.support import compilations
 
 
@@ -179,7 +180,8 @@ def test_all_that_keys_jit_keys_a_program(dtype):
 @pytest.mark.long
 @pytest.mark.parametrize("on_host", [False, True])
 def test_what_leaves_the_cache_is_freed(monkeypatch, on_host):
-    monkeypatch.setattr(host._pieces if on_host else program._programs, "_size", 1)  # noqa: SLF001
+    monkeypatch.setattr(host._stand_ins if on_host else program._programs, "_size", 1)  # noqa: SLF001
+    monkeypatch.setattr(interpreter._pieces, "_size", 1)  # noqa: SLF001
     counts = []
     for size, dtype in [(11, np.float32), (12, np.float64), (13, np.float32)]:
         if on_host:
@@ -188,7 +190,7 @@ def test_what_leaves_the_cache_is_freed(monkeypatch, on_host):
             jaxqn.minimize(lambda x: x @ x, np.ones(size, dtype), gtol=1e-3)
         gc.collect()
         names = [compiled.hlo_modules()[0].name for compiled in get_backend().live_executables()]
-        counts.append(names.count("jit__take_in") if on_host else len(names))
+        counts.append(names.count("jit_jaxpr_as_fun") if on_host else len(names))
     assert counts[0] >= counts[1] >= counts[2] > 0
 
 

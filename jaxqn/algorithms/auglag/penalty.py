@@ -83,8 +83,11 @@ class Augmented:
         f, constraints = self.functions.objective.blank(x), self.functions.constraints
         return f._replace(aux=Parts(f.aux, f.value, f.grad, constraints.rows.pack(constraints.zeros(x)) + jnp.nan))
 
-    def __call__(self, x: Vector, terms: Terms) -> Point:
-        f, penalty = self.functions.objective(x, terms.params.of_f), self._penalty(x, _weighing(terms))
+    def at_trial(self, x: Vector, terms: Terms) -> Point:
+        f, penalty = (
+            self.functions.objective.at_trial(x, terms.params.of_f),
+            self._penalty.at_trial(x, _weighing(terms)),
+        )
         return Point(x, f.value + penalty.value, f.grad + penalty.grad, Parts(f.aux, f.value, f.grad, penalty.aux))
 
     def with_product(self, x: Vector, terms: Terms) -> WithProduct | None:

@@ -66,7 +66,7 @@ class SequentialQuadratic(Algorithm[SQPRun]):
         return typed_for(inputs, run)
 
     def _evaluate(self, inputs: Inputs, x: Array) -> Evaluation:
-        return self.objective.program.jit(Functions.evaluate, self.functions)(x, inputs.of_functions(self.functions))
+        return self.functions.evaluate(x, inputs.of_functions(self.functions))
 
     def step(self, inputs: Inputs, run: SQPRun) -> SQPRun:
         """A whole search, since the subproblem after it costs far more than a trial. After a check there is none."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.manual_axes import vary_like
 from jaxqn.arrays.vectors import PyTree, Vector, dot, select, where
 from jaxqn.checks import check_integer, check_part
@@ -104,6 +105,7 @@ class LBFGS(Method):
     def _update(
         self, state: LimitedState, step: Step, request: Request, initial: Initial
     ) -> tuple[LimitedState, Vector]:
+        request = request._replace(learn=shared(request.learn))
         pairs = jnp.where(request.restart, 0, state.pairs + jnp.int32(request.learn))
         state = state._replace(ring=state.ring.keep_newest(jnp.where(request.restart, 0, self.memory)), pairs=pairs)
         store, keep = request.learn, None
