@@ -118,8 +118,20 @@ def full_like(v: Vector, value: Any, dtype: Any = None) -> Vector:
     return jax.tree.map(lambda a: jnp.full_like(a, value, dtype), v)
 
 
+def _in_full_precision(product: Callable[..., Array], a: Array, b: Array) -> Array:
+    """GPUs and TPUs round the operands unless told not to. A CPU never does, and if told so leaves its fast kernel."""
+    highest = functools.partial(product, precision=lax.Precision.HIGHEST)
+    if has_few_entries(a) and has_few_entries(b):
+        return highest(a, b)
+    return lax.platform_dependent(
+        a, b, cpu=functools.partial(product, precision=lax.Precision.DEFAULT), default=highest
+    )
+
+
 def matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if a.ndim > 1 and b.ndim > 1:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return _in_full_precision(jnp.matmul, a, b)
 
 
 def products(left: Array, right: Array, in_lanes: bool = True) -> Array:
@@ -243,7 +255,9 @@ def _contract(a: Array, b: Array) -> Array:
     """Sums over all axes of `a` but the first, paired with the last axes of `b`."""
     axes = tuple(range(1, a.ndim)), tuple(range(b.ndim - a.ndim + 1, b.ndim))
     whole = jax.NamedSharding(jax.typeof(a).sharding.mesh, jax.P()) if is_sharded(a) else None
-    return lax.dot_general(a, b, (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole)
+    return _in_full_precision(
+        functools.partial(lax.dot_general, dimension_numbers=(axes, ((), ())), out_sharding=whole), a, b
+    )
 
 
 def symmetric_product(matrix: Array, v: Array) -> Array:
@@ -266,7 +280,7 @@ def project(rows: Rows, v: Vector) -> Array:
 
 def combine(weights: Array, rows: Rows) -> Vector:
     """The weighted sum of the rows."""
-    plain = functools.partial(jnp.tensordot, axes=1, precision=lax.Precision.HIGHEST)
+    plain = functools.partial(_in_full_precision, functools.partial(jnp.tensordot, axes=1))
 
     def product(block: Array) -> Array:
         if has_few_entries(block):
