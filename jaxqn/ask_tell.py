@@ -80,13 +80,15 @@ class AskTell:
         algorithm, inputs, fixed = prepare(self._solver, x0, blank, state)
         algorithm = _resumable(algorithm)
         saved, work = algorithm.compiled(_init)(inputs)
-        return SteppedState(*vars(algorithm.state(saved, fixed, inputs.initial)).values(), work, None, None)
+        return SteppedState(
+            **vars(algorithm.state(saved, fixed, inputs.initial)), work=work, multipliers=None, violation=None
+        )
 
     @own_work()
     def ask(self, state: SteppedState) -> PyTree:
         """The point to evaluate next, like x0 and within the bounds. Once the state is `done`, it is `state.x`."""
-        layout, treedef = layout_of(_checked(state)), jax.tree.structure(state.core.point.x)
-        asked = treedef.unflatten(state.work[: treedef.num_leaves])
+        layout, (blocks, treedef) = layout_of(_checked(state)), jax.tree.flatten(state.core.point.x)
+        asked = jax.tree.unflatten(treedef, state.work[: len(blocks)])
         return layout.build(over_batch(layout.unpack, state.status.ndim)(asked), state.fixed)
 
     @own_work()

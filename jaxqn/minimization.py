@@ -141,7 +141,7 @@ def solve(
         raise TypeError(f"callback must be a function of one argument, not {wanted.callback!r}.")
     algorithm, inputs, fixed = prepare(solver, x0, args, state, fit)
     objective, layout, implicit = algorithm.objective, algorithm.objective.layout, wanted.implicit or Implicit()
-    rows = algorithm.functions and algorithm.functions.constraints.rows
+    rows = None if algorithm.functions is None else algorithm.functions.constraints.rows
     if wanted.covariance:
         check_size(objective, rows.size if rows else 0)
     if wanted.trace:

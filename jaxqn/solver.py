@@ -88,7 +88,7 @@ class Solver:
         algorithm, inputs, fixed = prepare(self, x0, args, state)
         stepped = algorithm.compiled(_open)(inputs)
         opened = algorithm.state(stepped.saved, fixed, inputs.initial)
-        return opened if algorithm.functions is None else SteppedState(*vars(opened).values(), *stepped[1:])
+        return opened if algorithm.functions is None else SteppedState(**vars(opened), **stepped.beyond_core)
 
     @own_work()
     def step(self, state: State, *args: Any) -> State:
@@ -98,11 +98,11 @@ class Solver:
         algorithm, inputs = prepare_step(self, state, args)
         if isinstance(state, SteppedState) != (algorithm.functions is not None):
             raise ValueError("state comes from another kind of solve. Go on from it with `init(state.x, state=state)`.")
-        saved, *more = algorithm.compiled(_iterate)(inputs, saved_of(state), getattr(state, "work", []))
-        layout = layout_of(state)
-        fixed = state.fixed and with_statistics(self.fun, layout, layout.unpack(saved.core.point.x), state.fixed, args)
-        own = dict(zip(_Stepped._fields[1:], more, strict=True)) if isinstance(state, SteppedState) else {}
-        return dataclasses.replace(state, fixed=fixed, **saved._asdict(), **own)
+        stepped = algorithm.compiled(_iterate)(inputs, saved_of(state), getattr(state, "work", []))
+        layout, x = layout_of(state), stepped.saved.core.point.x
+        fixed = state.fixed and with_statistics(self.fun, layout, layout.unpack(x), state.fixed, args)
+        more = stepped.beyond_core if isinstance(state, SteppedState) else {}
+        return dataclasses.replace(state, fixed=fixed, **stepped.saved._asdict(), **more)
 
 
 # Tracing may take longer than a step, so each solver keeps its last trace until the next `init`.
@@ -248,7 +248,9 @@ def _algorithm(
         variables = vary(variables, axes)
         traced = trace(variables)
     objective = dataclasses.replace(traced.objective, layout=layout)
-    functions = traced.constraints and Functions.of(objective, dataclasses.replace(traced.constraints, layout=layout))
+    functions = None
+    if traced.constraints is not None:
+        functions = Functions.of(objective, dataclasses.replace(traced.constraints, layout=layout))
     by_differences = objective.gradient == "differences" and not isinstance(objective, Residuals)
     search = solver.line_search or method.line_search
     algorithm = choice.algorithm(without_arrays(method), search, objective, functions, objective.eps, by_differences)
@@ -260,6 +262,10 @@ class _Stepped(NamedTuple):
     work: list[Array]
     multipliers: PyTree = None
     violation: Array | None = None
+
+    @property
+    def beyond_core(self) -> dict[str, Any]:
+        return {"work": self.work, "multipliers": self.multipliers, "violation": self.violation}
 
     @classmethod
     def of(cls, algorithm: Algorithm[Any], inputs: Inputs, run: Any) -> "_Stepped":

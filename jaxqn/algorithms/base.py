@@ -126,7 +126,7 @@ class Algorithm(ABC, Generic[R]):
         blank, treedef = jax.tree.flatten(self._beyond_saved(jax.eval_shape(self.init, inputs)))
         if [(leaf.shape, leaf.dtype) for leaf in blank] != [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in work]:
             raise ValueError("state comes from another problem or other options. Pass a state from this `init`.")
-        return self._with_saved(treedef.unflatten(work), saved)
+        return self._with_saved(jax.tree.unflatten(treedef, work), saved)
 
     def _beyond_saved(self, run: R) -> R:
         return run
@@ -136,7 +136,8 @@ class Algorithm(ABC, Generic[R]):
 
     def state(self, saved: Saved, fixed: list[Array], initial: Initial) -> State:
         """What the user keeps."""
-        return State(*saved, *own_copy((fixed, initial)), self.objective.layout, self.stored, self.objective.own_aux)
+        fixed, initial = own_copy((fixed, initial))
+        return State(*saved, fixed, initial, self.objective.layout, self.stored, self.objective.own_aux)
 
     def sized_for(self, members: Any) -> Self:
         """For a batch of so many, which share the memory."""

@@ -39,6 +39,7 @@ from jaxqn.results.trace import Records
 
 _ROUGHLY = 100  # the model's forecast of a last reduction may be too small by so much
 _FAR_OFF = 1e-4  # a step length below which the model must learn, even from a y that is mostly rounding
+_LEAST_INFORMATIVE = 4  # times the step that changes x at all; the y of a shorter one is rounding
 
 
 @jax.tree_util.register_dataclass
@@ -244,7 +245,7 @@ class Descent(Algorithm[DescentRun]):
             grad_norm=progress.grad_norm,
             changes=[Change(search.line.value, trial.value, search.step * search.length, x_norm, accepted)],
         )
-        learns = accepted & ((search.step > 4 * search.line.min_step) | (search.step < _FAR_OFF))
+        learns = accepted & ((search.step > _LEAST_INFORMATIVE * search.line.min_step) | (search.step < _FAR_OFF))
         return Judged(
             trial, select(taken, trial, run.point), judged, progress, evidence, learns, moved, taken,
             ~(taken | failed | repeats), repeats, rescues, keeps_direction,
@@ -305,10 +306,7 @@ class Descent(Algorithm[DescentRun]):
             progress = progress._replace(recent_decrease=jnp.where(closes, 0, gain))
             closes &= gain <= stopping.CRAWL * stopping.scale_of_f(progress, fresh.line.value)
         if context.region.box is not None and (is_dense or face.may_gather(x)):
-            # The descent finds the active set slowly, and the check at once.
-            early = moved & (
-                jax.lax.rem(progress.steps, jnp.int32(100 + 2 * min(vectors.size(x), face.DENSE_UP_TO))) == 0
-            )
+            early = moved & (jax.lax.rem(progress.steps, jnp.int32(stopping.active_set_interval(x))) == 0)
             closes |= early & (is_dense or face.are_few(blockwise(jnp.invert, context.region.active(judged.point))))
         return progress._replace(needs_check=progress.needs_check | (begins & exhausted) | closes)
 

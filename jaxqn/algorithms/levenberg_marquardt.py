@@ -14,7 +14,7 @@ from jaxqn.algorithms.descent import Context, D, Descent, DescentRun, reopened
 from jaxqn.algorithms.trust_region import GaussNewtonState, Outcome
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import PyTree, largest, norm
-from jaxqn.line_search.base import Line, LineSearch, Origin, Trial, rise, sufficient_decrease
+from jaxqn.line_search.base import Line, LineSearch, Origin, Trial, backtracked, rise, sufficient_decrease
 from jaxqn.optimality.candidate import Candidate
 from jaxqn.optimality.check import Finding
 from jaxqn.problem.inputs import Inputs
@@ -36,9 +36,7 @@ class Backtracking(LineSearch):
         return jnp.maximum(1, line.min_step), ()
 
     def judge(self, line: Line, trial: Trial, memory: PyTree) -> tuple[Array, Array, PyTree]:
-        linear = trial.step * line.slope
-        share = 0.5 * linear / (linear - rise(line, line.value, line.slope, trial.step, trial))
-        step = trial.step * jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
+        step = trial.step * backtracked(trial.step * line.slope, rise(line, line.value, line.slope, trial.step, trial))
         step = jnp.where(trial.step > 2 * line.min_step, jnp.maximum(step, line.min_step), 0)
         return sufficient_decrease(line, trial, _ARMIJO), step, memory
 

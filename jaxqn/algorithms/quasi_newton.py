@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.algorithms import first_step
-from jaxqn.algorithms.descent import Context, D, Descent, DescentRun, reopened
+from jaxqn.algorithms.descent import Context, D, Descent, reopened
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.loops import branch
 from jaxqn.arrays.stages import in_stages
-from jaxqn.arrays.vectors import Vector
+from jaxqn.arrays.vectors import Vector, where
 from jaxqn.curvature.limited import memory
 from jaxqn.curvature.limited.method import LBFGS
 from jaxqn.curvature.method import Curvature, Method
@@ -62,7 +62,7 @@ class QuasiNewton(Descent):
         pauses = jnp.array(_PAUSES, jnp.int32)
         return jnp.min(jnp.where(pauses >= steps, pauses, jnp.iinfo(jnp.int32).max))
 
-    def step(self, inputs: Inputs, run: DescentRun) -> DescentRun:
+    def step(self, inputs: Inputs, run: D) -> D:
         context = self.context(inputs)
         return in_stages(
             functools.partial(self.tell, context), run, self.objective.at_trial(self.ask(context, run), inputs.params)
@@ -92,8 +92,7 @@ class QuasiNewton(Descent):
                 return new < _BETTER_BY_FACTOR * own - _BETTER_BY
 
             goes_on |= branch(was_paused & run.running, fit_better, lambda: jnp.array(False), reads=x)
-            run = run.replace(
-                pause=jnp.where(was_paused, self._next_pause(context, x, run.progress.steps + 1), run.pause)
-            )  # type: ignore[arg-type]
+            following = self._next_pause(context, x, run.progress.steps + 1)
+            run = run.replace(pause=where(was_paused, following, run.pause))
         curvature, adopted = model.adopt(run.curvature, finding.variances, finding.factor, goes_on)
         return reopened(run.replace(curvature=curvature, afresh=run.afresh | (goes_on & (not adopted))), goes_on)

@@ -1,6 +1,6 @@
 """The quasi-Newton solve with its check unrolled into steps, for a caller who makes every evaluation.
 
-The check takes its products as differences of gradients. Its analysis, search and verdict are those of a compiled solve.
+The check takes its products as differences of gradients. All else is as in a compiled solve.
 """
 
 import enum
@@ -38,7 +38,7 @@ class ResumableRun(DescentRun):
     asked: Vector
     lowest: Point  # of all that were told
     phase: Array
-    measured: list[Measurement[Any]]  # these two are None if the run never halts
+    measured: list[Measurement[Any]]  # these two are empty if the run never halts
     outcome: Outcome
 
 
@@ -48,14 +48,18 @@ class Resumable(QuasiNewton):
 
     def init(self, inputs: Inputs) -> ResumableRun:
         context, run = self.context(inputs), super().init(inputs)
-        under_way: Any = None, None
+        measured: list[Measurement[Any]] = []
+        outcome: Any = None
         if run.may_halt:
             check, oracle = self.check(context, run), Oracle(lambda x: run.point)
             analyses = check.analyses()
             measured = [products.start(oracle, analysis) for analysis in analyses]
-            under_way = measured, check.search(oracle, analyses, measured).start(jnp.int32(0))
-        own = run.point.x, run.point._replace(value=jnp.full_like(run.point.value, jnp.nan)), jnp.int32(_Phase.DESCENT)
-        return typed_for(inputs, ResumableRun(*vars(run).values(), *own, *under_way))
+            outcome = check.search(oracle, analyses, measured).start(jnp.int32(0))
+        lowest, phase = run.point._replace(value=jnp.full_like(run.point.value, jnp.nan)), jnp.int32(_Phase.DESCENT)
+        own = ResumableRun(
+            **vars(run), asked=run.point.x, lowest=lowest, phase=phase, measured=measured, outcome=outcome
+        )
+        return typed_for(inputs, own)
 
     def step(self, inputs: Inputs, run: ResumableRun) -> ResumableRun:  # type: ignore[override]
         context, told = self.context(inputs), self.objective(run.asked, inputs.params)
@@ -114,8 +118,8 @@ class Resumable(QuasiNewton):
     def finalize(self, inputs: Inputs, run: ResumableRun) -> Solution:  # type: ignore[override]
         point, nfev = select(is_success(run.progress.status), run.point, run.lowest), run.progress.nfev
         if run.may_halt:
-            spent = jnp.where(run.phase == int(_Phase.SEARCH), run.outcome.nfev, sum(one.nfev for one in run.measured))
-            nfev += jnp.where(run.phase == int(_Phase.DESCENT), 0, spent)
+            used = jnp.where(run.phase == int(_Phase.SEARCH), run.outcome.nfev, sum(one.nfev for one in run.measured))
+            nfev += jnp.where(run.phase == int(_Phase.DESCENT), 0, used)
         return self._solution(replace(run, point=point, best=None).with_progress(nfev=nfev), point)
 
     def _beyond_saved(self, run: DescentRun) -> DescentRun:

@@ -10,17 +10,26 @@ from jaxqn.line_search.runner import Search
 from jaxqn.optimality import noise
 from jaxqn.optimality.progress import Progress
 from jaxqn.optimality.status import Status, first_that_holds
-from jaxqn.problem.face import is_dense
+from jaxqn.problem.face import DENSE_UP_TO, is_dense
 from jaxqn.problem.limits import Limits
 
 CRAWL = 5e-8  # a check interval that lowers f by less than this share of it is a crawl
 _LEAST_INTERVAL = 100
 _HEADWAY = 0.9  # of the least gradient so far, below which a step that leaves f as it was still counts
+_STEPS_PER_PRODUCT = 10  # of a dense check, in an interval
+_MOST_IDLE, _MOST_IDLE_UNCHECKED = 3, 10
+_ZERO = 30  # times the rounding of x, within which an f counts as zero
+_FLAT = 0.1  # of the relative gradient ε^⅓ at which Dennis and Schnabel stop
 
 
 def check_interval(x: Vector) -> int:
     """The steps after which a descent is judged by its progress. They outweigh the products of a check."""
-    return _LEAST_INTERVAL + 10 * vectors.size(x) if is_dense(x) else _LEAST_INTERVAL
+    return _LEAST_INTERVAL + _STEPS_PER_PRODUCT * vectors.size(x) if is_dense(x) else _LEAST_INTERVAL
+
+
+def active_set_interval(x: Vector) -> int:
+    """Within bounds a check comes sooner, since the steps find the active set slowly and the check at once."""
+    return _LEAST_INTERVAL + 2 * min(vectors.size(x), DENSE_UP_TO)
 
 
 def scale_of_f(progress: Progress, value: Array) -> Array:
@@ -61,14 +70,14 @@ def after_step(
 
 def is_idle(progress: Progress, limits: Limits) -> Array:
     """Where a check follows, ending early costs little. Else long solves, which converge slowly, may idle longer."""
-    return progress.idle_steps >= (3 if limits.is_default else 10 + (progress.steps >> 3))
+    return progress.idle_steps >= (_MOST_IDLE if limits.is_default else _MOST_IDLE_UNCHECKED + (progress.steps >> 3))
 
 
 def is_flat(progress: Progress, search: Search, eps: float) -> Array:
     """Whether the relative gradient Σ|gᵢxᵢ|/|f| is tiny (Dennis & Schnabel), or f is zero within the rounding of x."""
     value = search.line.value
-    zero = (value >= 0) & (value <= 30 * eps * search.sensitivity + noise.vanishing(progress, eps**2))
-    return zero | (search.sensitivity <= 0.1 * eps ** (1 / 3) * scale_of_f(progress, value))
+    zero = (value >= 0) & (value <= _ZERO * eps * search.sensitivity + noise.vanishing(progress, eps**2))
+    return zero | (search.sensitivity <= _FLAT * eps ** (1 / 3) * scale_of_f(progress, value))
 
 
 def _is_steep(progress: Progress, eps: float) -> Array:

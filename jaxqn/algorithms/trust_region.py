@@ -28,9 +28,18 @@ _PAIRS = 4  # saved states have room for this many
 _MOST_DAMPINGS = 10
 _LIGHT_DAMPING = 1e-4  # is the mark of a curved valley, where pairs go stale at once
 _FADED = 3e-4  # a column that one step shrinks to this share is as good as lost, and a move so short loses none
+_POOR, _GOOD = 0.25, 0.75  # actual over predicted reduction, as in Nocedal and Wright's algorithm 4.1
+_VISIBLE = 10  # times the noise, beyond which f measures a reduction better than the slopes do
+_MEMORY = 0.7  # of a column's norm, that the next step remembers at least
+_FIRST_BY_X, _FIRST_BY_MISFIT = 0.3, 0.1  # the first radius; longer steps land on plateaus
+_ALIGNED = 0.2  # cos² between two steps, from which the curvature along the last tells of the next
+_MOST_ACCELERATION = 0.6  # of the step; a second-order term beyond it is no small correction
+_SLOW, _MISSED = 0.2, 0.01  # of f, as in Fletcher and Xu, and of the curvature along a step
 
 
 class GaussNewtonState(NamedTuple):
+    """Saved states have these field names."""
+
     factor: Array  # F, with H₀ = D⁻¹FᵀFD⁻¹
     weights: Array  # D
     columns: Array  # the largest norm that each column of J has lately had
@@ -152,7 +161,7 @@ def _linearized(
 
     norms = branch(in_range, lambda: jnp.sqrt(squares), careful_norms)
     # A norm far above today's fades, or its variable would sink below the rounding of the others.
-    remembered = jnp.clip(step.eps**-0.5 * norms, 0.7 * state.columns, state.columns)
+    remembered = jnp.clip(step.eps**-0.5 * norms, _MEMORY * state.columns, state.columns)
     columns = jnp.maximum(norms, jnp.where(outcome.restart, 0, remembered))
     sizes, misfit = jnp.maximum(state.sizes, initial.sizes(step.x)), jnp.sqrt(2 * step.value)
     # By its column alone, a variable that has little effect yet could move by far more than its size.
@@ -170,7 +179,7 @@ def _linearized(
     # A step through negative curvature teaches no pair, but it does test the radius.
     radius = jnp.where(outcome.learns | (state.damping > 0), _next_radius(state, step, outcome.noise), state.radius)
     radius *= jnp.fmax(0.1 * norm(weights * step.s) / norm(state.weights * step.s), 1)  # it follows a leap in D
-    first = jnp.maximum(0.3 * norm(weights * step.x), 0.1 * misfit)
+    first = jnp.maximum(_FIRST_BY_X * norm(weights * step.x), _FIRST_BY_MISFIT * misfit)
     return state._replace(
         factor=factor,
         weights=weights,
@@ -188,10 +197,10 @@ def _next_radius(state: GaussNewtonState, step: Step, noise: Array | float) -> A
     length, slope, undamped = norm(state.weights * step.s), step.sbs / step.length, state.damping == 0
     predicted = slope - 0.5 * (step.sbs - state.damping * length**2)
     # A tiny reduction is lost in the noise of f, but not in the slopes.
-    actual = jnp.where(predicted > 10 * noise, step.old_value - step.value, slope - 0.5 * step.sy)
-    good = (actual > jnp.where(undamped, 0.25, 0.75) * predicted) | (~undamped & (predicted < noise))
+    actual = jnp.where(predicted > _VISIBLE * noise, step.old_value - step.value, slope - 0.5 * step.sy)
+    good = (actual > jnp.where(undamped, _POOR, _GOOD) * predicted) | (~undamped & (predicted < noise))
     grown = jnp.where(undamped, jnp.maximum(state.radius, 2 * length), 2 * length)
-    return jnp.where(good, grown, jnp.where(actual > 0.25 * predicted, length, 0.5 * length))
+    return jnp.where(good, grown, jnp.where(actual > _POOR * predicted, length, 0.5 * length))
 
 
 def _within_radius(state: GaussNewtonState, grad: Array) -> GaussNewtonState:
@@ -220,12 +229,12 @@ def _acceleration(state: GaussNewtonState, step: Step, linearized: Linearized, d
     share = dot(last, ahead) / dot(last, last)
     missed = combine(step.s, jacobian) - linearized.residual_change
     bend = -(share**2) * _product(state.factor, scale * products(jacobian, missed[None])[:, 0])
-    aligned = dot(last, ahead) ** 2 > 0.2 * dot(last, last) * dot(ahead, ahead)
-    return jnp.where(aligned & (norm(bend) < 0.6 * norm(ahead)), scale * bend, 0)
+    aligned = dot(last, ahead) ** 2 > _ALIGNED * dot(last, last) * dot(ahead, ahead)
+    return jnp.where(aligned & (norm(bend) < _MOST_ACCELERATION * norm(ahead)), scale * bend, 0)
 
 
 def _misses_curvature(state: GaussNewtonState, step: Step, gram: Array) -> Array:
     """Whether f falls slowly, and the change in the gradient is not what JᵀJ accounts for."""
     missed = project(state.factor, (step.y - combine(step.s, gram)) * _reciprocal(state.weights))
-    slow = step.old_value - step.value < 0.2 * step.old_value
-    return slow & (dot(missed, missed) > 0.01 * step.sy)
+    slow = step.old_value - step.value < _SLOW * step.old_value
+    return slow & (dot(missed, missed) > _MISSED * step.sy)

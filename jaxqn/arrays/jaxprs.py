@@ -105,7 +105,7 @@ def evaluate(whole: Any, eqn: Any, operands: Sequence[Any]) -> list[Any]:
     return jaxpr_as_fun(excerpt(whole, [alone], eqn.outvars)[0])(*operands)
 
 
-def as_array(literal: Literal) -> np.ndarray:
+def as_array(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
 

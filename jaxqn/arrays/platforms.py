@@ -21,7 +21,7 @@ def either(usual: Callable[..., PyTree], other: Callable[..., PyTree], picks_oth
     leaves, treedef = jax.tree.flatten(args)
 
     def flat_other(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(other(*treedef.unflatten(leaves)))
+        return jax.tree.leaves(other(*jax.tree.unflatten(treedef, leaves)))
 
     assert not any(isinstance(const, jax.core.Tracer) for const in closed.consts)
     results = _either.bind(*leaves, usual=closed, other=flat_other, picks_other=picks_other)

@@ -24,8 +24,8 @@ class Secant:
 
 def _interpolating_factor(step: Step) -> Array:
     """The multiple of y with which the new model reproduces the old value of f."""
-    fall = step.old_value - step.value
-    factor = 2 * (jnp.where(jnp.isfinite(fall), fall, 0) + dot(step.grad, step.s)) / step.sy
+    reduction = step.old_value - step.value
+    factor = 2 * (jnp.where(jnp.isfinite(reduction), reduction, 0) + dot(step.grad, step.s)) / step.sy
     rounding = 100 * step.eps * (abs(step.old_value) + abs(step.value))
     return jnp.where(abs(factor - 1) * step.sy > rounding, factor, 1)
 

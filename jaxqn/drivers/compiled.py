@@ -34,8 +34,10 @@ def _solve(algorithm: Algorithm[R], inputs: Inputs) -> Solution:
 
 
 def _whole(algorithm: Algorithm[R], hints: bool, inputs: Inputs) -> Solution:
-    stages = (functools.partial(stage, algorithm, inputs) for stage in (steps if hints else loop.steps, loop.verify))
-    return algorithm.finalize(inputs, loop.alternate(algorithm.init(inputs), *stages))
+    onward, verify = (
+        functools.partial(one, algorithm, inputs) for one in (steps if hints else loop.steps, loop.verify)
+    )
+    return algorithm.finalize(inputs, loop.alternate(algorithm.init(inputs), onward, verify))
 
 
 def steps(algorithm: Algorithm[R], inputs: Inputs, run: R) -> R:

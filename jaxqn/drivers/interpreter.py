@@ -33,7 +33,7 @@ def _holds(is_call: Callable[[Any], bool], eqn: Any) -> bool:
 
 
 class Interpreter:
-    """While it is open, pieces compile in threads as the next are traced. `hasty` ones compile sooner and run slower."""
+    """While it is open, pieces compile in threads as the next are traced. `hasty` ones are not optimized."""
 
     def __init__(self, *, hasty: bool = False, on_host: bool = False) -> None:
         self._hasty, self._is_call = hasty, _is_callback if on_host else is_users_call
@@ -49,7 +49,7 @@ class Interpreter:
         """Returns the function, and the types of its results. On the host it takes an `answer` to every callback."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
         run, treedef = self._piece(closed, shared=False) if whole else self._program(closed), jax.tree.structure(shapes)
-        return (lambda *args, answer=None: treedef.unflatten(run(answer, *jax.tree.leaves(args)))), shapes
+        return (lambda *args, answer=None: jax.tree.unflatten(treedef, run(answer, *jax.tree.leaves(args)))), shapes
 
     def _piece(self, closed: Any, shared: bool) -> _Part:
         x64, options = jax.config.jax_enable_x64, _UNOPTIMIZED if self._hasty else None  # type: ignore[attr-defined]

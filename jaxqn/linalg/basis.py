@@ -1,4 +1,4 @@
-"""An orthogonal factorization of the rows that hold, which takes in or lets go of one row by one reflection."""
+"""An orthogonal factorization of the active rows, which takes in or lets go of one row by one reflection."""
 
 from typing import NamedTuple
 
@@ -73,7 +73,7 @@ class Basis(NamedTuple):
         return (self.owners[:, None] == _count(like)[None, :]).any(0)
 
     def spans(self, normals: Normals) -> Array:
-        """For each row, whether it plainly depends on those that hold."""
+        """For each row, whether it plainly depends on the active ones."""
         return row_norms(jnp.where(self.taken[None], 0, matmul(normals.rows, self.axes.T))) <= normals.errors
 
     def along(self, v: Array) -> Array:
@@ -108,7 +108,7 @@ class Basis(NamedTuple):
 
 
 class Split(NamedTuple):
-    """A normal, as a combination of those that hold and a rest."""
+    """A normal, as a combination of the active ones and a rest."""
 
     coordinates: Array  # along the axes
     shares: Array  # of each slot's normal

@@ -20,6 +20,9 @@ RESOLUTION = 300  # a curvature counts from so many ε of the greatest
 _MOST_DRIFT = 0.25  # of ZᵀHZ between two measurements, beyond which they are of different matrices
 _CLEARLY_NEGATIVE = 0.01  # of the greatest curvature; less may come from lying beside a curved valley
 _MOST_ERROR = 0.1  # a curvature of this size beside the diagonal counts, however unsymmetric the products are
+_ERROR_MARGIN = 3  # times the asymmetry of the products, which is one sample of their error
+_LEAST_ERROR = 10  # in ε of the greatest curvature, however symmetric they are
+_BESIDE = 8  # units in the last place, by which x is shifted for a round that must confirm the last
 
 
 class Factor(NamedTuple):
@@ -69,12 +72,12 @@ def may_be_noise(factor: Factor, condition: float) -> Array:
 
 
 def refined(
-    factor: Factor, images: Array, eps: float, resolution: float, spent: tuple[Array, Array] | None = None
+    factor: Factor, images: Array, eps: float, resolution: float, negligible: tuple[Array, Array] | None = None
 ) -> Factor:
     """One round. `images` are H times the pending rows. Curvatures below `resolution` of the top stay pending.
 
-    `spent` is a gradient g and a bound. If H is plainly definite and ½gᵀH⁻¹g is within that bound, nobody will search
-    along single rows, so a Cholesky factor does in place of eigenvectors.
+    `negligible` is a gradient g and a bound. If H is plainly definite and ½gᵀH⁻¹g is within that bound, nobody will
+    search along single rows, so a Cholesky factor does in place of eigenvectors.
     """
     rows, first, lengths = factor.rows, factor.rounds == 0, factor.lengths
     seen = products(images, rows, in_lanes=False)
@@ -96,26 +99,26 @@ def refined(
 
     def suffices(pivots: Array, mixes: Array) -> Array:
         """The sum of the squares of an inverse factor bounds one over the least eigenvalue, and n the greatest."""
-        assert spent is not None
-        slopes = project(mixes, scale * project(rows, spent[0]))
-        least = len(rows) * jnp.maximum(resolution, 3 * asymmetry)
+        assert negligible is not None
+        slopes = project(mixes, scale * project(rows, negligible[0]))
+        least = len(rows) * jnp.maximum(resolution, _ERROR_MARGIN * asymmetry)
         used = least * jnp.sum(mixes**2, 1) + 0.5 * slopes * (
-            slopes / jnp.maximum(spent[1], jnp.finfo(rows.dtype).tiny)
+            slopes / jnp.maximum(negligible[1], jnp.finfo(rows.dtype).tiny)
         )
         return jnp.sum(jnp.where(pivots > 0, used / pivots, 1)) < 1
 
-    curvatures, mixes = diagonalized(seen, spent and suffices)
+    curvatures, mixes = diagonalized(seen, negligible and suffices)
     still_null = jnp.sum(jnp.where(null[None, :], mixes**2, 0), 1) > 0.5
     top = jnp.maximum(jnp.max(abs(curvatures)), 1)
-    error = jnp.maximum(asymmetry, 10 * eps * top)
-    resolved = abs(curvatures) > jnp.maximum(resolution * top, jnp.minimum(3 * error, _MOST_ERROR))
+    error = jnp.maximum(asymmetry, _LEAST_ERROR * eps * top)
+    resolved = abs(curvatures) > jnp.maximum(resolution * top, jnp.minimum(_ERROR_MARGIN * error, _MOST_ERROR))
     stretch = jnp.where(still_null, 1, lax.rsqrt(jnp.maximum(abs(curvatures), jnp.minimum(error, _MOST_ERROR))))
     new = Factor(
         rows=stretch[:, None] * products(mixes, (scale[:, None] * rows).T, in_lanes=False),
         signs=jnp.where(resolved, jnp.sign(curvatures), 0),
         pending=~resolved & ~still_null,
         units=jnp.where(first, scale * factor.units, factor.units),
-        indefinite=first & (curvatures < -jnp.maximum(_CLEARLY_NEGATIVE * top, 3 * error)).any(),
+        indefinite=first & (curvatures < -jnp.maximum(_CLEARLY_NEGATIVE * top, _ERROR_MARGIN * error)).any(),
         log_volume=factor.log_volume + jnp.sum(jnp.log(stretch) + jnp.log(scale)),
         rounds=factor.rounds + 1,
     )
@@ -133,7 +136,7 @@ def confirmed(multiply: Callable[[Array, Array], Array], x: Array, eps: float) -
     def one_round(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         old, _ = carry
         pattern = jnp.sin(old.rounds.astype(x.dtype) * (1 + 2.4 * jnp.arange(len(x), dtype=x.dtype)))
-        images = lax.stop_gradient(multiply(x + 8 * eps * pattern * x, old.rows))
+        images = lax.stop_gradient(multiply(x + _BESIDE * eps * pattern * x, old.rows))
         new = refined(old._replace(pending=everything), images, eps, eps**0.5)
         return new, new.definite & ((old.rounds == 0) | is_conjugate(old.rows, images))
 

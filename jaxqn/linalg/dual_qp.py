@@ -1,6 +1,6 @@
 """The point nearest to a target within lower ≤ rows·u ≤ upper, by the dual method of Goldfarb and Idnani (1983).
 
-It starts from the rows that held last time, and lets go of those that no longer do. Then it takes in the most violated
+It starts from the last active set, and lets go of the rows that no longer bind. Then it takes in the most violated
 row, and on the way drops any whose multiplier would change sign. A row that cannot be met beside those is passed over.
 The point is computed anew from the basis in each trip, so its rounding errors do not add up.
 """
@@ -62,7 +62,7 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
         # The multiplier of the entering row grows until that row is met, or another's is zero.
         split = basis.split(normals, index)
         rates = -row(sides, index) * signs * split.shares
-        room = jnp.where(warm, holds, jnp.where(may_go & (rates > split.error), holds / rates, jnp.inf))
+        ratios = jnp.where(warm, holds, jnp.where(may_go & (rates > split.error), holds / rates, jnp.inf))
         full = jnp.where(split.is_new, row(misses, index) / split.rest, jnp.inf)
         # A row inherits the rounding of those that it nearly depends on.
         real = enters & (
@@ -70,8 +70,8 @@ def solve(normals: Normals, target: Array, lower: Array, upper: Array, slack: Ar
             | (split.rest > 0.01)
             | (row(clear, index) > dot(abs(split.shares), basis.by_slot(slack)))
         )
-        drops, adds = warm | (real & (room.min() < full)), real & (full <= room.min()) & (full < jnp.inf)
-        leaving = drops & (jnp.arange(len(room)) == jnp.argmin(room))
+        drops, adds = warm | (real & (ratios.min() < full)), real & (full <= ratios.min()) & (full < jnp.inf)
+        leaving = drops & (jnp.arange(len(ratios)) == jnp.argmin(ratios))
         return _Trip(
             basis=basis.changed(split, index, adds | drops, leaving),
             sides=sides,

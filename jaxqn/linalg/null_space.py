@@ -59,7 +59,7 @@ class FreeVariables:
 
 @dataclass(frozen=True)
 class NullSpace(FreeVariables):
-    """That of the active bounds and constraints, less those that depend on others. Its coordinates are a basis's slots."""
+    """That of the active bounds and constraints. Its coordinates are the slots of a basis of the independent ones."""
 
     axes: Array  # a row for each: a direction that changes no active constraint, or zeros
     basis: Basis

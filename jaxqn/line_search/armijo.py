@@ -34,11 +34,11 @@ class Armijo(LineSearch):
         return jnp.minimum(1, self.guard / (1 + origin.grad_norm)), (zero, zero)
 
     def judge(self, line: Line, trial: Trial, memory: tuple[Array, Array]) -> tuple[Array, Array, tuple[Array, Array]]:
-        last_step, last_bend = memory
-        bend = ((trial.value - line.value) / trial.step - line.slope) / trial.step
-        cubic = jnp.where(trial.number > 1, (bend - last_bend) / (trial.step - last_step), 0)
-        square = bend - cubic * trial.step
+        last_step, last_curvature = memory
+        curvature = ((trial.value - line.value) / trial.step - line.slope) / trial.step
+        cubic = jnp.where(trial.number > 1, (curvature - last_curvature) / (trial.step - last_step), 0)
+        square = curvature - cubic * trial.step
         denominator = square + jnp.sqrt(square * square - 3 * cubic * line.slope)
         step = jnp.clip(-line.slope / denominator, 0.1 * trial.step, 0.5 * trial.step)
         step = jnp.where((denominator > 0) & (denominator < jnp.inf), step, 0.5 * trial.step)
-        return sufficient_decrease(line, trial, self.c1), step, (trial.step, bend)
+        return sufficient_decrease(line, trial, self.c1), step, (trial.step, curvature)

@@ -74,6 +74,15 @@ def rise(line: Line, value: Array, slope: Array, distance: Array, trial: Trial) 
     return jnp.where(abs(measured) <= line.noise, 0.5 * distance * (slope + trial.slope), measured)
 
 
+def backtracked(linear: Array, change: Array) -> Array:
+    """The share of a step to try next: the least point of a parabola, within the textbook's 0.1 and 0.5.
+
+    `linear` is the change in f that the slope at the start predicts, and `change` the actual one.
+    """
+    share = 0.5 * linear / (linear - change)
+    return jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
+
+
 def check_wolfe_constants(c1: float, c2: float) -> None:
     check_range("c1", c1, 0, 1)
     check_range("c2 (which must exceed c1)", c2, c1, 1)

@@ -42,8 +42,8 @@ class WeakWolfe(LineSearch):
             *(jnp.where(decreases, old, new) for new, old in zip(trial[:2], memory[3:], strict=True)),
         )
         width = bracket.long - bracket.short
-        fall = -bracket.short_slope * width
-        share = 0.5 * fall / (bracket.long_value - bracket.short_value + fall)
+        predicted = -bracket.short_slope * width
+        share = 0.5 * predicted / (bracket.long_value - bracket.short_value + predicted)
         inside = bracket.short + width * jnp.where(share >= 0, jnp.clip(share, 0.1, 0.9), 0.5)
         growth = line.slope / (line.slope - trial.slope)  # where the secant on the slopes is zero
         beyond = trial.step * jnp.where(growth > 0, jnp.clip(growth, 2, 10), 10)

@@ -16,7 +16,8 @@ from jaxqn.problem.objective import Point, WithProduct
 from jaxqn.problem.region import Region
 
 _NEARLY_NOISE = 8  # times the floor: such an f has no digit left
-_FAINT = 100  # times the change in f that the rounding of x makes
+FAINT = 100  # times the change in f that the rounding of x makes
+_LAST_DIGITS = 4  # in ε^1.5 of the decrease so far: following slopes beyond that would never end
 
 
 class Oracle(NamedTuple):
@@ -70,7 +71,7 @@ class Candidate:
 
     def slope_floor(self, sensitivity: Array) -> Array:
         """That of a reduction which is read from slopes. They see through an offset in f."""
-        return self._floor_at(jnp.zeros_like(sensitivity), sensitivity) + 4 * self.eps**1.5 * self.decrease
+        return self._floor_at(jnp.zeros_like(sensitivity), sensitivity) + _LAST_DIGITS * self.eps**1.5 * self.decrease
 
     def is_zero(self, floor: Array) -> Array:
         """Whether f is little more than its noise."""
@@ -78,7 +79,7 @@ class Candidate:
 
     def is_faint(self, curvature: Array) -> Array:
         """Whether a curvature, times the square of the size of x, may come from lying beside a ring of minima."""
-        return curvature <= _FAINT * (self.sensitivity + self.floor)
+        return curvature <= FAINT * (self.sensitivity + self.floor)
 
     def relative_step(self, step: Vector) -> Array:
         """Its length beside x, in no units."""

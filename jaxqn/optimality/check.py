@@ -12,7 +12,7 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import Vector, blockwise, max_norm, where
 from jaxqn.linalg.operators import Operator
 from jaxqn.optimality import products, undetermined
-from jaxqn.optimality.candidate import Candidate, Oracle
+from jaxqn.optimality.candidate import FAINT, Candidate, Oracle
 from jaxqn.optimality.dense import Dense
 from jaxqn.optimality.krylov import Krylov
 from jaxqn.optimality.products import Measurement
@@ -63,9 +63,11 @@ class Check:
         analysis = Krylov(candidate, self.variances, self.direction, None, False, self.nfev)
         end = products.measure(oracle._replace(by_hand=False), analysis)
         variances, stays = end.state.scale * end.state.scale, jnp.zeros_like(candidate.slack)
-        return Finding(variances, None, end.nfev, end.nhev, self.direction, candidate.point, stays, *[no] * 4, None)
+        return Finding(
+            variances, None, end.nfev, end.nhev, self.direction, candidate.point, stays, no, no, no, no, None
+        )
 
-    def analyses(self) -> list[Dense | Krylov]:
+    def analyses(self) -> list[Any]:
         """At most one of them is due. A large problem with few free variables gets a dense analysis of those."""
         candidate, x = self.candidate, self.candidate.point.x
         if is_dense(x):
@@ -146,5 +148,5 @@ def is_minimum(search: Search, end: Outcome) -> Array:
     shortest = jnp.min(jnp.where(lines.signs < 0, jax.vmap(max_norm)(lines.directions), jnp.inf))
     extent = max_norm(candidate.point.x) / shortest
     on_ring = (extent > 0) & candidate.is_faint(extent**2) & ~end.open_ended
-    on_ring &= candidate.sensitivity <= eps ** (1 / 3) * jnp.minimum(size, candidate.decrease) + 100 * candidate.floor
+    on_ring &= candidate.sensitivity <= eps ** (1 / 3) * jnp.minimum(size, candidate.decrease) + FAINT * candidate.floor
     return ~end.blocked & ((explained & (~proposal.indefinite | on_ring)) | vanished)

@@ -1,8 +1,8 @@
 """The curvature analysis for a Hessian that is too large to hold.
 
-Six products measure the scale of each variable. Then conjugate gradients on H·p = −g give a lower bound on the reduction
-by Newton's step, and end where they meet negative curvature. The model preconditions them. It may have lost a
-variable, so the measured diagonal is added to it.
+Six products measure the scale of each variable. Then conjugate gradients on H·p = −g give a lower bound on the
+reduction by Newton's step, and end where they meet negative curvature. The model preconditions them. It may have
+lost a variable, so the measured diagonal is added to it.
 """
 
 from dataclasses import dataclass
@@ -21,13 +21,13 @@ from jaxqn.linalg.operators import Operator
 from jaxqn.optimality.candidate import Candidate, Oracle
 from jaxqn.optimality.products import Measurement, Product, Request
 from jaxqn.optimality.proposal import Lines, Newton, Proposal, sizes_of
+from jaxqn.problem.face import is_vast
 
 _PROBES, _ROUNDS = 3, 2  # they leave an error of about a factor of two in each scale
 _LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluations of the solve
 _CERTAIN = 100  # times the noise floor. Once such a reduction is in sight, the descent gets more from an evaluation.
 _JITTER = 0.01  # of g. At a saddle that symmetry led to, g has no part along the way down; this gives it one.
 _CLEARLY_CONCAVE = 10  # the length, in the variables' units, within which a direction reaches a curvature of −1
-_NAMED_UP_TO = 100_000  # variables, of which those with no curvature are marked. Beyond, memory counts for more.
 
 
 class _Steps(NamedTuple):
@@ -41,10 +41,6 @@ class _Steps(NamedTuple):
     predicted: Array
 
 
-def _names_flat(x: Vector) -> bool:
-    return isinstance(vectors.size(x), int) and vectors.size(x) <= _NAMED_UP_TO
-
-
 @dataclass(frozen=True, eq=False)
 class Krylov:
     candidate: Candidate
@@ -56,8 +52,9 @@ class Krylov:
 
     def start(self) -> _Steps:
         x, zero = self.candidate.point.x, jnp.zeros_like(self.candidate.slack)
-        scale, zeros = blockwise(equilibration.usable_scale, self.variances, x), vectors.full_like(x, 0)
-        flat = blockwise(lambda zero: zero > 0, zeros) if _names_flat(x) else jnp.array(False)
+        scale = blockwise(equilibration.usable_scale, self.variances, x)
+        zeros = 0 * scale  # XLA would fill constants before the steps, and hold them throughout
+        flat = jnp.array(False) if is_vast(x) else blockwise(lambda zero: zero > 0, zeros)
         solve, number = ConjugateGradients(self.direction, zeros, zeros, zero, zero + 1), jnp.int32(-_PROBES * _ROUNDS)
         return _Steps(number, number + _PROBES, scale, flat, solve, zero, zero)
 
@@ -99,7 +96,7 @@ class Krylov:
         state = state._replace(scale=scale, until=until, solve=solve._replace(residual=vectors.full_like(scale, 0)))
         if self.precondition is None:
             return state
-        if _names_flat(scale):
+        if not is_vast(scale):
             free = candidate.free is None or candidate.free
             flat = blockwise(lambda old, size, free: old | (begins & (size == 0) & free), flat, sizes, free)
         size = vectors.norm(scale * candidate.grad)
@@ -120,10 +117,10 @@ class Krylov:
         extent, slope = 1 / largest(abs(direction) / sizes), dot(candidate.grad, direction)
         indefinite = concave & (vectors.norm(direction / scale) < _CLEARLY_CONCAVE)
         predicted = jnp.where(state.number > 0, jnp.maximum(-0.5 * dot(candidate.grad, solve.x), 0), 0)
-        one = jax.tree.map(lambda part: part[None], (direction, -concave.astype(extent.dtype), slope, extent))
+        rows, sign = jax.tree.map(lambda part: part[None], direction), -concave.astype(extent.dtype)
         return Proposal(
             newton=Newton.plain(candidate, solve.x, predicted, is_exact=False),
-            lines=Lines.along(candidate, *one, indefinite),
+            lines=Lines.along(candidate, rows, sign[None], slope[None], extent[None], indefinite),
             indefinite=indefinite,
             is_too_soft=jnp.array(False),
             singular=state.flat,

@@ -14,6 +14,7 @@ SLOPE_TOLERANCE = 0.1
 _MARGIN = 4  # on one sample of the noise
 _LOUDEST = 1e-2  # of f. More is a kink or a wrong gradient.
 _NO_HUMP = 1e-3  # of the decrease so far
+_CANCELLED = 100  # in ε of the decrease so far: the rounding of the terms that have cancelled in f
 
 
 def noise_floor(value: Array, sensitivity: Array | float, eps: float, noise: Array | float = 0.0) -> Array:
@@ -37,7 +38,9 @@ def measured(progress: Progress, search: Search, value: Array, slope: Array, eps
     # An f that has not changed in its last bit is too coarse to show the reduction, so the mean slope counts.
     allowed = jnp.where(value == line.value, 0.5 * (line.slope + slope), jnp.maximum(line.slope, slope))
     excess = value - line.value - step * allowed
-    cancels = (step * search.relative_step <= eps**0.5) & (excess <= eps**0.5 * size + 100 * eps * progress.decrease)
+    cancels = (step * search.relative_step <= eps**0.5) & (
+        excess <= eps**0.5 * size + _CANCELLED * eps * progress.decrease
+    )
     no_hump = (excess <= _NO_HUMP * progress.decrease) | (abs(slope - line.slope) <= -SLOPE_TOLERANCE * line.slope)
     inexact = (jnp.maximum(step, 1) * search.relative_step <= SHORT_STEP) & (excess <= _LOUDEST * size) & no_hump
     matters = excess > jnp.maximum(line.noise, -0.5 * step * line.slope)

@@ -15,10 +15,12 @@ from jaxqn.arrays.loops import repeat
 from jaxqn.arrays.probes import signs
 from jaxqn.arrays.stages import in_stages
 from jaxqn.arrays.vectors import Vector, dot, project, row, select, where
+from jaxqn.line_search.base import backtracked
 from jaxqn.optimality.candidate import Candidate, Oracle, sensitivity_at
 from jaxqn.optimality.noise import SHORT_STEP, SLOPE_TOLERANCE
 from jaxqn.optimality.proposal import Proposal
 from jaxqn.optimality.termination import is_explained
+from jaxqn.problem.face import is_vast
 from jaxqn.problem.objective import Point
 
 _NEWTON = _SHIFTS = 3  # Newton's line comes after the shifts
@@ -27,6 +29,8 @@ _MOST_TRIALS = 24  # on one line
 _SMOOTH = 0.01  # of a change in f. If the slopes account for all but this, none of it is noise.
 _SHELF = 0.2  # of the slope. Towards a shelf, Newton's step leaves a quarter.
 _LAST_SHARE = 0.1  # of the decrease so far. A step that makes more of it may land on a shelf.
+_NARROW = 1.5  # the ratio of the ends of a bracket that is not worth another trial
+_GROWTH = 4  # of the step, times the number of trials, until f rises
 
 
 def is_lower(change: Array, floor: Array, change_by_slopes: Array, slope_floor: Array) -> Array:
@@ -43,7 +47,8 @@ def noise_in(change: Array, start: Array, slope: Array, *, is_shift: Array, is_n
     miss = abs(change - 0.5 * (start + slope))
     # What the slopes account for is no noise: x lies beside the floor of a valley, or the shift has met a steep wall.
     rough = jnp.where(miss > _SMOOTH * abs(change), jnp.minimum(abs(change), 2 * miss), 0)
-    misses_half = is_short & (abs(slope) <= -SLOPE_TOLERANCE * start) & (miss > -0.25 * start)
+    predicted = -0.5 * start
+    misses_half = is_short & (abs(slope) <= -SLOPE_TOLERANCE * start) & (miss > 0.5 * predicted)
     return jnp.where(
         is_shift, rough, jnp.where(misses_half | (is_newton & (change == 0)), jnp.maximum(miss, -start), 0)
     )
@@ -72,12 +77,11 @@ class Bracket(NamedTuple):
         short, long = jnp.where(falls, step, self.short), jnp.where(falls, self.long, step)
         short_slope = jnp.where(falls, slope, last_slope)
 
-        share = -0.5 * start * step / (change - start * step)  # the least point of a parabola, kept off the ends
-        inside = jnp.where(
-            short > 0, short * jnp.sqrt(long / short), jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1) * long
+        inside = jnp.where(short > 0, short * jnp.sqrt(long / short), backtracked(start * step, change) * long)
+        onward = _GROWTH * trials.astype(step.dtype) * step
+        exhausted = (long < _NARROW * short) | (
+            (-short_slope * (long - short) <= least) & ~(explores & (falls | higher))
         )
-        onward = 4 * trials.astype(step.dtype) * step
-        exhausted = (long < 1.5 * short) | ((-short_slope * (long - short) <= least) & ~(explores & (falls | higher)))
         done = jnp.where(long < jnp.inf, exhausted, ~steepens) | (trials >= _MOST_TRIALS)
         return Bracket(jnp.where(long < jnp.inf, inside, onward), short, short_slope, long, trials), done
 
@@ -172,9 +176,11 @@ class Search:
         is_over |= shifts & finite & self._is_rounding(candidate.region.usable(trial) - candidate.region.usable(origin))
         predicted = jnp.where(is_over, 0, now.predicted)
         line = _next_line(predicted)
+        earlier = (trial, jnp.zeros_like(now.step)) if is_vast(origin.x) else (now.point, now.step)
+        point, step = select(keeps, (trial, bracket.step), earlier)
         return Outcome(
-            point=select(keeps, trial, now.point),
-            step=jnp.where(keeps, bracket.step, now.step),
+            point=point,
+            step=step,
             lower=lower,
             noise=noise,
             trusts_slopes=trusts_slopes,
@@ -191,8 +197,8 @@ class Search:
         candidate, newton, share = self.candidate, self.proposal.newton, (slope / start) ** 2
         is_coarse = (slope > -SLOPE_TOLERANCE * start) | (slope == start)  # turned round, or the same to the last bit
         mends_last_digits = (newton.relative_step <= candidate.eps**0.5) & (share <= _SHELF**2)
-        is_spent = share * newton.predicted <= candidate.slope_floor(sensitivity_at(candidate.region, end))
-        return is_coarse | mends_last_digits | (is_spent & (newton.predicted <= _LAST_SHARE * candidate.decrease))
+        leaves_nothing = share * newton.predicted <= candidate.slope_floor(sensitivity_at(candidate.region, end))
+        return is_coarse | mends_last_digits | (leaves_nothing & (newton.predicted <= _LAST_SHARE * candidate.decrease))
 
     def _direction(self, line: Array) -> Vector:
         candidate, lines, x = self.candidate, self.proposal.lines, self.candidate.point.x
@@ -203,7 +209,7 @@ class Search:
         return where(line < _SHIFTS, shift, where(line > _NEWTON, single, self.proposal.newton.step))
 
     def _slopes(self, on_newton: Array, direction: Vector, trial: Point) -> tuple[Array, Array]:
-        """At x and at the trial. The path bends along the bounds that it meets, but an exact Newton step is straight."""
+        """At x and at the trial. A path follows the bounds that it meets, but an exact Newton step is straight."""
         candidate, newton, region = self.candidate, self.proposal.newton, self.candidate.region
         start, slope = dot(candidate.grad, direction), dot(region.along_path(trial), direction)
         if candidate.free is None:

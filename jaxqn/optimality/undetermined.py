@@ -25,6 +25,8 @@ _UNSTEADY = 0.05  # a change in a curvature that is more than the rounding of an
 _TAIL = 1e4  # f·w² over f, on a tail e⁻ʷ where a solve ends
 _FAR = 1e-3  # of a variable: more than Newton's last step moves one that is determined
 _STANDING = 0.2  # of a slope. Newton's step leaves 1/e of it on an exponential tail, and none at a minimum.
+_BESIDE = 8  # units in the last place, by which x is shifted off the floor of a valley
+_TOWARDS_ZERO = 0.1  # of a variable. Newton's step takes a third off one at the minimum of x⁴.
 
 
 class Valley(NamedTuple):
@@ -76,7 +78,7 @@ def valley(candidate: Candidate, factor: Factor, slopes: Array, newton: Array, e
     v = combine(row(rows.T, jnp.argmax(inflation)), rows) / jnp.sqrt(inflation.max())
     extent = jnp.max(abs(v * x / factor.units)) / inflation.max()
     is_faint = (inflation.max() > _COLLINEAR) & (extent > 0) & candidate.is_faint(extent**2)
-    shift = 8 * candidate.eps * signs(x, 0) * x - 0.5 * combine(jnp.where(convex, slopes, 0), factor.rows)
+    shift = _BESIDE * candidate.eps * signs(x, 0) * x - 0.5 * combine(jnp.where(convex, slopes, 0), factor.rows)
     beside = candidate.region.move(candidate.point.x, candidate.on_free(candidate.unflat(shift)))
     marks = moved_by(v[None], (is_faint & exact & jnp.logical_not(candidate.regular))[None])
     return Valley(v * factor.units, candidate.flat(beside), marks & ~_heads_for_zero(x, newton))
@@ -84,7 +86,7 @@ def valley(candidate: Candidate, factor: Factor, slopes: Array, newton: Array, e
 
 def _heads_for_zero(x: Array, step: Array) -> Array:
     """As at the minimum of x⁴. Beside its own size such a variable seems free, but it is not."""
-    return step * jnp.sign(x) < -0.1 * abs(x)
+    return step * jnp.sign(x) < -_TOWARDS_ZERO * abs(x)
 
 
 def runs_off(candidate: Candidate, step: Vector, variances: Vector, end: Point) -> Vector:

@@ -16,12 +16,18 @@ DENSE_UP_TO = 200
 # Choosing them takes a partial sort, which beyond this size would cost a good share of a solve.
 _GATHERED_UP_TO = 20_000
 _GATHERED_AMONG_DEVICES_UP_TO = 1000  # there a vector may be sharded though its type does not say so
+_VAST_BEYOND = 100_000
 
 
 def is_dense(x: Vector) -> bool:
     """Whether the check holds the whole Hessian."""
     size = vectors.size(x)
     return isinstance(size, int) and size <= DENSE_UP_TO
+
+
+def is_vast(x: Vector) -> bool:
+    """Whether memory counts for more than x's last digits, or than naming the variables that have no curvature."""
+    return not isinstance(size := vectors.size(x), int) or size > _VAST_BEYOND
 
 
 def may_gather(x: Vector) -> bool:

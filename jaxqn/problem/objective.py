@@ -227,7 +227,7 @@ class Objective:
 
     def _users_point(self, x: Vector, params: PyTree) -> Point:
         if self.gradient == "reverse" and (own := self.layout.for_gradient()) != self.layout:
-            point = replace(self, layout=own)._users_point(own.convert(x, self.layout), params)
+            point = Objective._users_point(replace(self, layout=own), own.convert(x, self.layout), params)
             return point._replace(x=x, grad=self.layout.convert(point.grad, own))
         if self.gradient in ("reverse", "differences"):
             try:

@@ -63,9 +63,9 @@ class Core(NamedTuple):
 
 
 _SLOTS = {
-    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "recent_decrease", "least_grad": "least_grad",
-    "noise": "noise", "horizon": "horizon", "steps": "steps", "idle": "idle_steps", "may_blame": "may_restart",
-    "retrying": "needs_check",
+    "value_scale": "decrease", "grad_scale": "largest_grad", "step_scale": "recent_decrease",
+    "least_grad": "least_grad", "noise": "noise", "horizon": "horizon", "steps": "steps", "idle": "idle_steps",
+    "may_blame": "may_restart", "retrying": "needs_check",
 }  # fmt: skip
 
 

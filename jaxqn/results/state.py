@@ -19,10 +19,6 @@ from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.saved import FACTORED, FORMAT_VERSION, WHOLE, Core, Saved, checksum
 
 
-def _static() -> Any:
-    return field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
@@ -33,9 +29,9 @@ class State:
     core: Core
     fixed: list[Array]
     initial: Initial
-    _layout: Layout = _static()
-    _method: Method = _static()
-    _aux: Skeleton = _static()
+    _layout: Layout = field(metadata={"static": True})
+    _method: Method = field(metadata={"static": True})
+    _aux: Skeleton = field(metadata={"static": True})
 
     def _leaves(self, vector: Any) -> list[Array]:
         return over_batch(self._layout.unpack, self.status.ndim)(vector)

@@ -1,4 +1,4 @@
-"""Solves with functions that JAX cannot trace. The algorithms are the same, and their loops run in Python, in float64."""
+"""Solves with functions that JAX cannot trace. The algorithms are the same; their loops run in Python, in float64."""
 
 import contextlib
 import functools

@@ -39,7 +39,7 @@ def _joined(x: Vector, multipliers: Vector) -> Blocks:
 
 @dataclass(frozen=True)
 class _PrimalDual:
-    """The Lagrangian as an objective of x and λ together. Its params are `Params` and the sides, and its aux is f's and ∇f."""
+    """The Lagrangian as an objective of (x, λ). Its params are `Params` and the sides, and its aux is f's and ∇f."""
 
     functions: Functions
     shapes: tuple[Any, Any]  # the structures of the two vectors

@@ -59,12 +59,13 @@ class AugmentedLagrangianMethod(Algorithm[AugmentedRun]):
         inner = self._descent.init(self._inner(inputs, multipliers, penalties)).replace(pause=None)
         x, count, no = inner.point.x, jnp.int32(0), jnp.array(False)
         own = Outer(
-            multipliers=multipliers, penalties=penalties, misses=zeros + jnp.inf, anchor=x, sizes=vectors.full_like(x, 0),
-            tolerance=zeros + inputs.ctol(self.objective.layout), value=jnp.full_like(inner.point.value, jnp.inf),
-            until=count, closing=no, balanced=no, closings=count, stalls=count, returns=count, intervals=count, ran_away=no,
+            multipliers=multipliers, penalties=penalties, misses=zeros + jnp.inf, anchor=x,
+            sizes=vectors.full_like(x, 0), tolerance=zeros + inputs.ctol(self.objective.layout),
+            value=jnp.full_like(inner.point.value, jnp.inf), until=count, closing=no, balanced=no, closings=count,
+            stalls=count, returns=count, intervals=count, ran_away=no,
         )  # fmt: skip
         status = jnp.where(allowed.valid, inner.progress.status, jnp.int32(Status.INVALID_BOUNDS))
-        return typed_for(inputs, AugmentedRun(*vars(inner).values(), own).with_progress(status=status))
+        return typed_for(inputs, AugmentedRun(**vars(inner), outer=own).with_progress(status=status))
 
     def step(self, inputs: Inputs, run: AugmentedRun) -> AugmentedRun:
         run = self._descent.step(self._inner(inputs, run.outer.multipliers, run.outer.penalties), run)

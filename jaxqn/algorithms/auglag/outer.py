@@ -30,10 +30,15 @@ _RATE = 0.25  # to which each renewal must cut the violation, or the penalties r
 _MOST_STALLS, _MOST_CLOSINGS = 4, 6
 _MOST_RISE = 1000  # of the penalties at once. A gap may also come from a projection on the wrong rows.
 _SPARE_INTERVALS = 100  # beyond one for each step. `maxiter` does not count an interval in which x stays.
+_RISE, _RISE_AFTER_RUNAWAY = 10, 100
+_OUTGROWN, _NEARLY_MET = 30, 1e-3  # times the sizes that the penalties came from, and of the scale of f
+_STALL = 0.9  # of the last gain: the violation has all but stayed
+_GAP_BY_NOISE, _GAP_BY_GAIN = 20, 4  # times those, that f may lie above its lower bound at a solution
+_UNKNOWN_GAP = 100  # times the noise floor, where the projection has failed
 
 
 class _Assessment(NamedTuple):
-    gain: Array  # that new multipliers promise
+    gain: Array  # that new multipliers predict
     last_gain: Array  # at the last renewal, by today's penalties
     floor: Array  # the least change in f that a large solve can tell
     scale: Array  # of f
@@ -69,7 +74,9 @@ def judged(
     """Assesses the descent, if that is due. Any other run stays as it is."""
     due, assessed, progress = old.running & ~old.stepping, _assessed(setting, functions.eps, old), old.progress
     # If x has outgrown its start and kept to the constraints, the start gave penalties that are far too large.
-    outgrown = (total(abs(old.point.x)) > 30 * total(old.outer.sizes)) & (assessed.gain < 1e-3 * assessed.scale)
+    outgrown = (total(abs(old.point.x)) > _OUTGROWN * total(old.outer.sizes)) & (
+        assessed.gain < _NEARLY_MET * assessed.scale
+    )
     ordinary = due & ~old.outer.ran_away & ~old.outer.closing
     rescales = ordinary & ((progress.nfev == 1) | outgrown)
     run = only_when(rescales, lambda run: scaled(functions, setting, run), old)
@@ -89,15 +96,23 @@ def _decided(
     outer, found, closed = run.outer, run.progress.status, run.outer.closing
     checked = doubted & ~is_among(found, Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
     renews = enough | checked
-    stalls = jnp.where(renews, jnp.where(assessed.gain > 0.9 * assessed.last_gain, outer.stalls + 1, 0), outer.stalls)
+    stalls = jnp.where(
+        renews, jnp.where(assessed.gain > _STALL * assessed.last_gain, outer.stalls + 1, 0), outer.stalls
+    )
     stalled = stalls >= _MOST_STALLS
     closes = (checked & assessed.settled & is_success(found)) | (
         renews & stalled & (eps**0.5 * assessed.gain > assessed.scale)
     )
 
     feasible = ~largest(unmet(setting.params.allowed, run.parts.values, outer.tolerance))
-    gap = jnp.where(feasible, abs(run.point.value - outer.value), 100 * assessed.floor)
-    confirmed = closed & feasible & outer.balanced & ~stalled & (gap <= 20 * assessed.floor + 4 * assessed.last_gain)
+    gap = jnp.where(feasible, abs(run.point.value - outer.value), _UNKNOWN_GAP * assessed.floor)
+    confirmed = (
+        closed
+        & feasible
+        & outer.balanced
+        & ~stalled
+        & (gap <= _GAP_BY_NOISE * assessed.floor + _GAP_BY_GAIN * assessed.last_gain)
+    )
     # A penalty that is too small does not hold x, though f may be bounded within the constraints.
     returns = outer.ran_away & (assessed.gain > eps * assessed.scale) & (outer.returns < _MOST_STALLS)
     point, progress = run.point, run.progress
@@ -118,8 +133,8 @@ def _decided(
     )
     status = evidence.status(setting.limits, progress.nit, progress.nfev)
     # A gap shows by how much the penalties were too small.
-    rise = jnp.clip(jnp.where(closed, jnp.nan_to_num(gap / assessed.last_gain), 0), 10, _MOST_RISE)
-    rise = jnp.where(returns, 100, jnp.where((renews & ~assessed.improved & ~closes) | closed, rise, 1))
+    rise = jnp.clip(jnp.where(closed, jnp.nan_to_num(gap / assessed.last_gain), 0), _RISE, _MOST_RISE)
+    rise = jnp.where(returns, _RISE_AFTER_RUNAWAY, jnp.where((renews & ~assessed.improved & ~closes) | closed, rise, 1))
     goes_on = status == int(Status.RUNNING)
     return _Decision(renews, closes & goes_on, returns & goes_on, jnp.where(goes_on, rise, 1), stalls, status)
 
@@ -162,8 +177,8 @@ def _carried_out(
 def _is_complementary(setting: Setting, run: AugmentedRun) -> Array:
     """Whether each constraint that a renewal gives a multiplier is at its limit."""
     allowed, values, outer = setting.params.allowed, run.parts.values, run.outer
-    room = slack_of(allowed, values, misses(allowed, values, outer.multipliers, outer.penalties)[1])
-    return ~largest(blockwise(jnp.greater, room, outer.tolerance))
+    slack = slack_of(allowed, values, misses(allowed, values, outer.multipliers, outer.penalties)[1])
+    return ~largest(blockwise(jnp.greater, slack, outer.tolerance))
 
 
 def _projected(functions: Functions, setting: Setting, run: AugmentedRun, sides: Vector, floor: Array) -> AugmentedRun:

@@ -30,6 +30,10 @@ from jaxqn.results.saved import Saved
 from jaxqn.results.state import State, own_copy
 from jaxqn.results.trace import Records
 
+_LONG = 0.1  # of x: a step over which the curvature may have faded
+_LEAST_INFORMATIVE = 100  # times the resolution of x; the y of a shorter step is rounding
+_CRAWL = 0.01  # a step length that says that the model is wrong, and not that x is near
+
 
 @dataclass(frozen=True)
 class SequentialQuadratic(Algorithm[SQPRun]):
@@ -105,7 +109,7 @@ class SequentialQuadratic(Algorithm[SQPRun]):
 
 @dataclass(frozen=True)
 class TallSequentialQuadratic(SequentialQuadratic):
-    """Saves the multipliers, the diagonal of H and no penalties, in the tree of `auglag`, whose vectors are not flat."""
+    """Saves the multipliers, the diagonal of H and no penalties, in the tree of `auglag`."""
 
     @property
     def stored(self) -> Method:
@@ -169,11 +173,11 @@ def _arrived(setting: Setting, old: SQPRun, outcome: Outcome) -> tuple[SQPRun, T
     noisy = old.replace(noise=outcome.noise[1:]).with_progress(noise=outcome.noise[0])
     visible = moved & (outcome.change < -2 * merit_floor(setting, noisy))
     # Where the curvature fades along a step, as that of x·log x does near 0, the predicted reduction means nothing.
-    long = total(abs(before * step)) > 0.1 * total(abs(jnp.where(step == 0, 0, before) * old.point.x))
+    long = total(abs(before * step)) > _LONG * total(abs(jnp.where(step == 0, 0, before) * old.point.x))
     steep = moved & ~visible & long & (dot(after, step) < 0.5 * dot(before, step)) & (dot(before, step) < 0)
 
     sizes = jnp.maximum(old.model.sizes, abs(here.point.x))
-    learns = moved & ~probed & (abs(step) > 100 * resolution(setting, old)).any()
+    learns = moved & ~probed & (abs(step) > _LEAST_INFORMATIVE * resolution(setting, old)).any()
     u = outcome.length * old.proposal.coordinates
     factor = jnp.where(
         learns, model.updated(old.model.factor, u, after - before, progress.steps == 0), old.model.factor
@@ -202,7 +206,7 @@ def _arrived(setting: Setting, old: SQPRun, outcome: Outcome) -> tuple[SQPRun, T
         noise=noise[0],
     )
     failed = (outcome.trials > 0) & ~outcome.accepted & ~probed
-    crawled = moved & (outcome.length < 0.01) & (outcome.trials > 1)
+    crawled = moved & (outcome.length < _CRAWL) & (outcome.trials > 1)
     blocked = failed & (outcome.change == jnp.inf)
     return run, Taken(
         moved, failed, blocked, visible | steep | nearer, steep, crawled, step, change, old.proposal.predicted

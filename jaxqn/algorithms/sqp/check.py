@@ -67,7 +67,7 @@ def checked(evaluate: Callable[[Array], Evaluation], params: Params, setting: Se
     oracle = Oracle(lambda x: _lagrangian(setting, with_f, frame.multipliers, evaluate(x)), with_product, by_hand)
     columns = _Columns(candidate, run.model.sizes / jnp.sqrt(candidate.point.value))
     end = products.measure(oracle, columns)
-    exact = with_product and (lambda v: with_product(candidate.point.x, v)[1])
+    exact = None if with_product is None else lambda v: with_product(candidate.point.x, v)[1]
     found = true_factor(setting, run, frame, end.state.matrix, exact, end.exact)
     return _adopted(setting, run, frame, found).with_progress(
         status=first_that_holds((columns.wants_product(end.state), Status.MAX_EVALUATIONS)),
@@ -104,11 +104,18 @@ def _framed(setting: Setting, run: SQPRun) -> tuple[SQPRun, Frame]:
     multipliers += task.pulls
     point, region = _lagrangian(setting, ~run.restoration.active, multipliers, run.here), Region(setting.box)
     candidate = Candidate(
-        point=point._replace(value=jnp.maximum(abs(task.value), scale)), region=region, free=lower[count:] < upper[count:],
-        sensitivity=sensitivity_at(region, point), slack=merit_floor(setting, run), decrease=jnp.zeros_like(scale),
-        budget=setting.limits.maxfev - run.progress.nfev, due=jnp.array(True), layout=setting.functions.layout,
-        eps=setting.eps, by_differences=setting.functions.by_differences,
-    )  # fmt: skip
+        point=point._replace(value=jnp.maximum(abs(task.value), scale)),
+        region=region,
+        free=lower[count:] < upper[count:],
+        sensitivity=sensitivity_at(region, point),
+        slack=merit_floor(setting, run),
+        decrease=jnp.zeros_like(scale),
+        budget=setting.limits.maxfev - run.progress.nfev,
+        due=jnp.array(True),
+        layout=setting.functions.layout,
+        eps=setting.eps,
+        by_differences=setting.functions.by_differences,
+    )
     free = ~found.basis.taken
     axes = jnp.where(free[:, None] & (found.sides[count:] != 0)[None], 0, found.basis.axes * sizes[None])
     return run, Frame(axes, free, multipliers, candidate)

@@ -13,12 +13,15 @@ from jax import Array
 from jaxqn.algorithms.sqp.run import Evaluation, Setting, SQPRun, Task, charged, merit_floor, spans
 from jaxqn.arrays.loops import repeat
 from jaxqn.arrays.vectors import all_finite, dot, matmul, max_norm, norm
+from jaxqn.line_search.base import backtracked
 from jaxqn.optimality.noise import SHORT_STEP
 from jaxqn.optimality.termination import OUT_OF_REACH
 
 _ARMIJO = 1e-4
 _MOST_TRIALS, _MOST_ON_PROBE = 40, 6
 _SHORT = 0.25  # a correction, beside the step
+_BLIND_CUT = 0.25  # of a step that the merit gives no parabola for
+_LEAST_RETREAT = 1e-3  # of a step. If f is not finite even there, x lies at the edge of its domain.
 
 
 class Outcome(NamedTuple):
@@ -90,12 +93,11 @@ def _take_in(setting: Setting, run: SQPRun, now: Outcome, trial: Evaluation) -> 
     goal = jnp.where(probes, -2 * least, least - _ARMIJO * length * proposal.predicted)
     accepted = run.is_opening | ((change <= goal) & ~strays)
 
-    share = 0.5 * length * proposal.predicted / (change + length * proposal.predicted)
-    shorter = length * jnp.where(probes | strays, 0.25, jnp.clip(jnp.nan_to_num(share), 0.1, 0.5))
+    shorter = length * jnp.where(probes | strays, _BLIND_CUT, backtracked(-length * proposal.predicted, change))
     trials, predicted = now.trials + 1, shorter * (proposal.predicted + shorter * proposal.by_curvature)
     slope = length * dot(task.grad - matmul(run.model.multipliers, trial.jacobian), run.direction)
     flat = abs(change) + abs(slope) <= 2 * least
     worthwhile = jnp.where(probes, (trials < _MOST_ON_PROBE) & ~flat, trials < _MOST_TRIALS)
-    worthwhile &= (predicted > least) | (~finite & ~probes & (shorter > 1e-3))
+    worthwhile &= (predicted > least) | (~finite & ~probes & (shorter > _LEAST_RETREAT))
     goes_on = ~accepted & worthwhile & (run.progress.nfev + trials < setting.limits.maxfev)
     return Outcome(trial, jnp.where(accepted, length, shorter), trials, goes_on, accepted, change, noise)

@@ -1,4 +1,4 @@
-"""When SQP asks for a check, and when it ends. Only a model of the true curvature gives a verdict, or the caller's test."""
+"""When SQP asks for a check, and when it ends. Only the true curvature gives a verdict, or the caller's test."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,11 @@ from jaxqn.optimality.termination import Change, Evidence, has_plunged, is_expla
 _MOST_IDLE, _MOST_FRUITLESS = 3, 4
 _MOST_CHECKS = 40  # with no visible reduction, stuck or not. `maxiter` does not count one that leads to no step.
 _NEAR = 1e-4  # from a step this short beside x, Newton's method needs two more and BFGS about four
+_LEAST_INTERVAL = 20  # steps between checks, and one more for each variable, which outweighs their products
+_CONVERGING = 0.25  # of the last predicted reduction, below which a step without visible headway still counts
+_FARTHEST = 30  # times the size of x. A model that points beyond has not found a minimum, however little it predicts.
+_EXCUSED = 100  # times the noise floor: the reduction by an uncut Newton step that rounding may account for
+_CLEAR_VIOLATION = 30  # times the noise floor, beyond which a least violation is not rounding
 
 
 class Taken(NamedTuple):
@@ -43,7 +48,7 @@ class _Outlook(NamedTuple):
 def _outlook(setting: Setting, run: SQPRun, taken: Taken) -> _Outlook:
     proposal, idle, eps, sizes = run.proposal, run.progress.idle_steps, setting.eps, run.model.sizes
     x, step, least = run.point.x, run.direction, merit_floor(setting, run)
-    idles = taken.crawled | (~taken.headway & ~(proposal.predicted < 0.25 * taken.predicted))
+    idles = taken.crawled | (~taken.headway & ~(proposal.predicted < _CONVERGING * taken.predicted))
     idle = jnp.where(taken.moved, jnp.where(idles, idle + 1, 0), idle)
     is_plain, nil = run.trust.probes == 0, (abs(step) <= resolution(setting, run)).all()
     stuck = is_plain & (taken.failed | nil | (proposal.length == 0) | (idle >= _MOST_IDLE))
@@ -54,8 +59,7 @@ def _outlook(setting: Setting, run: SQPRun, taken: Taken) -> _Outlook:
     polished |= taken.moved & (abs(taken.step) <= eps ** (1 / 3) * abs(x) + eps * sizes).all()
     value = Task.at(setting, run.restoration, run.here).value
     excused = met & stuck & (abs(proposal.predicted) <= least + eps**0.5 * abs(value))
-    # A model that points far beyond x has not found a minimum, however little it predicts.
-    is_last = ((exhausted & polished) | excused) & (max_norm(step / sizes) <= 30)
+    is_last = ((exhausted & polished) | excused) & (max_norm(step / sizes) <= _FARTHEST)
     return _Outlook(jnp.where(stuck, _MOST_IDLE, idle), stuck, exhausted, is_last)
 
 
@@ -67,7 +71,9 @@ def judged(setting: Setting, run: SQPRun, taken: Taken) -> SQPRun:
     # The curvature across a row that were active was not measured. At a degenerate vertex, rows may swap for ever.
     trusted = trust.measured & ~((trust.active & (run.model.sides == 0)).any() & (trust.fruitless < 2))
     # A large reduction that no step brings is behind a new row, which needs a new check, or beyond the reach of x.
-    trusted &= is_explained(trust.predicted, task.value, 100 * merit_floor(setting, run)) | ~outlook.is_last | restoring
+    trusted &= (
+        is_explained(trust.predicted, task.value, _EXCUSED * merit_floor(setting, run)) | ~outlook.is_last | restoring
+    )
     ends = trusted & outlook.is_last
     gives_up = outlook.stuck & ((trust.fruitless >= _MOST_FRUITLESS) | (trusted & (feasible | restoring)))
     gives_up |= (run.restoration.times > restoration.MOST) | (trust.returns > _MOST_FRUITLESS)
@@ -76,9 +82,7 @@ def judged(setting: Setting, run: SQPRun, taken: Taken) -> SQPRun:
 
     last, coming = (max_norm(step / run.model.sizes) for step in (taken.step, run.direction))
     is_near = (coming < _NEAR) & (last >= _NEAR) & (trust.age > 2)
-    interval = 20 + jnp.sum(
-        setting.box.lower < setting.box.upper, dtype=jnp.int32
-    )  # it outweighs the products of a check
+    interval = _LEAST_INTERVAL + jnp.sum(setting.box.lower < setting.box.upper, dtype=jnp.int32)
     due = outlook.stuck | restored | (~trusted & (outlook.exhausted | is_near)) | (trust.age >= interval)
     due |= run.proposal.inconsistent & ~feasible & (trust.probes == 0)
 
@@ -97,7 +101,7 @@ def judged(setting: Setting, run: SQPRun, taken: Taken) -> SQPRun:
         minimum=ends & ~restoring,
         failures=[
             (over & taken.blocked, Status.NON_FINITE),
-            (over & restoring & (task.value > 30 * merit_floor(setting, run)), Status.INFEASIBLE),
+            (over & restoring & (task.value > _CLEAR_VIOLATION * merit_floor(setting, run)), Status.INFEASIBLE),
             (over, Status.STALLED),
         ],
     )
