@@ -24,21 +24,22 @@ def either(usual: Callable[..., PyTree], other: Callable[..., PyTree], picks_oth
         return jax.tree.leaves(other(*jax.tree.unflatten(treedef, leaves)))
 
     assert not any(isinstance(const, jax.core.Tracer) for const in closed.consts)
-    results = _either.bind(*leaves, usual=closed, other=flat_other, picks_other=picks_other)
+    programs = jaxpr_as_fun(closed), flat_other
+    results = _either.bind(*leaves, programs=programs, picks_other=picks_other, types=tuple(closed.out_avals))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _lowering(platform: str) -> Callable[..., Any]:
-    def lower(context: Any, *args: Any, usual: Any, other: Callable[..., Any], picks_other: Choice) -> Any:
+    def lower(context: Any, *args: Any, programs: Any, picks_other: Choice, types: Any) -> Any:
         is_other = picks_other(platform, context.module_context.lowering_parameters.for_export)
-        return mlir.lower_fun(other if is_other else jaxpr_as_fun(usual))(context, *args)
+        return mlir.lower_fun(programs[is_other])(context, *args)
 
     return lower
 
 
 _either = Primitive("jaxqn_either")
 _either.multiple_results = True
-_either.def_impl(lambda *args, usual, **_: jaxpr_as_fun(usual)(*args))
-_either.def_abstract_eval(lambda *_, usual, **__: usual.out_avals)
+_either.def_impl(lambda *args, programs, **_: programs[0](*args))
+_either.def_abstract_eval(lambda *_, types, **__: types)
 mlir.register_lowering(_either, _lowering("other"))
 mlir.register_lowering(_either, _lowering("cpu"), platform="cpu")

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays import vectors
+from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.probes import signs
 from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, select, where
 from jaxqn.linalg import equilibration
@@ -112,12 +113,14 @@ class Krylov:
     def proposal(self, oracle: Oracle, measured: Measurement[_Steps]) -> Proposal:
         candidate, state = self.candidate, measured.state
         scale, solve, concave = state.scale, state.solve, state.solve.curvature < 0
-        direction = where(solve.curvature <= 0, solve.direction / jnp.where(concave, jnp.sqrt(-solve.curvature), 1), 0)
+        stretch = jnp.where(solve.curvature <= 0, jnp.where(concave, lax.rsqrt(-solve.curvature), 1), 0)
+        rows = shared(jax.tree.map(lambda part: jnp.where(stretch > 0, stretch * part, 0)[None], solve.direction))
+        direction = jax.tree.map(lambda part: part[0], rows)  # the same memory
         sizes = blockwise(lambda x, units: sizes_of(candidate, x, units), candidate.point.x, scale)
         extent, slope = 1 / largest(abs(direction) / sizes), dot(candidate.grad, direction)
         indefinite = concave & (vectors.norm(direction / scale) < _CLEARLY_CONCAVE)
         predicted = jnp.where(state.number > 0, jnp.maximum(-0.5 * dot(candidate.grad, solve.x), 0), 0)
-        rows, sign = jax.tree.map(lambda part: part[None], direction), -concave.astype(extent.dtype)
+        sign = -concave.astype(extent.dtype)
         return Proposal(
             newton=Newton.plain(candidate, solve.x, predicted, is_exact=False),
             lines=Lines.along(candidate, rows, sign[None], slope[None], extent[None], indefinite),
