@@ -73,38 +73,23 @@ def answer_of(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solu
 
     marks, nhev, success = full_like(solution.point.x, False, bool), solution.nhev, is_success(status)
     if (undetermined := solution.undetermined) is not None:
-        with_product = undetermined.valley and objective.with_product(
-            solution.point.x, lax.stop_gradient(inputs.params)
-        )
+        params = lax.stop_gradient(inputs.params)
+        with_product = undetermined.valley and objective.with_product(solution.point.x, params)
         marks, more = undetermined.resolved(with_product, layout)
         nhev += more
     marks = blockwise(lambda mark: (mark & success).astype(layout.dtype), marks)
-    named, grad = (
-        [leaf != 0 for leaf in layout.unpack(marks, work=True)],
-        list(map(jnp.conj, layout.unpack(point.grad))),
-    )
-    return Answer(
-        layout.unpack(point.x),
-        point.value,
-        grad,
-        point.aux,
-        success,
-        nhev,
-        solution.saved,
-        solution.records,
-        named,
-        met,
-    )
+    named = [leaf != 0 for leaf in layout.unpack(marks, work=True)]
+    grad = list(map(jnp.conj, layout.unpack(point.grad)))
+    variables = layout.unpack(point.x)
+    return Answer(variables, point.value, grad, point.aux, success, nhev, solution.saved, solution.records, named, met)
 
 
 def _differentiable(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solution: Solution) -> Point:
     layout, core = algorithm.objective.layout, solution.saved.core
     if isinstance(algorithm.stored, GaussNewton) and is_direct(options, True):
         options = Implicit(solver="direct", ridge=options.ridge)  # CG would square the condition of a fit's Jacobian
-    hints, sides = (
-        (core.curvature, lax.stop_gradient(inputs.initial)),
-        _sides(layout, inputs, solution.point, core.progress.status),
-    )
+    hints = (core.curvature, lax.stop_gradient(inputs.initial))
+    sides = _sides(layout, inputs, solution.point, core.progress.status)
     found = Found(solution.point, hints, ~is_lost(core.progress.status), sides)
     point = AtMinimum(algorithm.objective, options, algorithm.stored).attach(found, inputs.params, inputs.box(layout))
     region = inputs.region(layout).box

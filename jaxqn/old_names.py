@@ -60,9 +60,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         for path in MOVED.get(module.__name__.removeprefix("jaxqn."), "").split():
             home, _, name = f"jaxqn.{path}".rpartition(".")
             setattr(module, name, getattr(importlib.import_module(home), name))
-        if module.__name__.endswith(
-            "gauss_newton"
-        ):  # a fit's state names the search that it once had, and never runs it
+        if module.__name__.endswith("gauss_newton"):  # a fit's state names a search, and never runs it
             vars(module)["_FirstFall"] = sys.modules["jaxqn"].MoreThuente
 
 

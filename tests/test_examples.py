@@ -27,4 +27,4 @@ def test_snippets(page, tmp_path, monkeypatch):
 
 
 def test_docstrings():
-    assert "4 passed" in run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", "--doctest-modules", "jaxqn")
+    assert "5 passed" in run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", "--doctest-modules", "jaxqn")

@@ -34,9 +34,8 @@ def algorithm(
         kind = LevenbergMarquardt if isinstance(method, GaussNewton) else QuasiNewton
         return kind(objective, method, search, eps, by_differences=by_differences)
     if method.is_dense:
-        return (TallSequentialQuadratic if isinstance(method, TallSQP) else SequentialQuadratic)(
-            objective, functions=functions
-        )
+        sqp = TallSequentialQuadratic if isinstance(method, TallSQP) else SequentialQuadratic
+        return sqp(objective, functions=functions)
     return AugmentedLagrangianMethod(objective, method, search, functions=functions, by_differences=by_differences)
 
 

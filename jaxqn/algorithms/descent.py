@@ -274,10 +274,8 @@ class Descent(Algorithm[DescentRun]):
         if region.box is not None:
             proposed = where(region.active(point), 0, region.box.inward(point.x, region.projected(point), proposed))
         direction = where(renews & ~jnp.asarray(judged.keeps_direction), proposed, run.direction)
-        fresh, begins = (
-            self._search_from(context, point, direction, curvature, progress),
-            shared(renews | judged.repeats),
-        )
+        fresh = self._search_from(context, point, direction, curvature, progress)
+        begins = shared(renews | judged.repeats)
         search = select(begins, fresh, judged.search)
         if limits.is_default:
             progress = self._halted(context, judged, run.search, fresh, begins)
@@ -313,11 +311,9 @@ class Descent(Algorithm[DescentRun]):
     def _search_from(
         self, context: Context, point: Point, direction: Vector, curvature: Curvature, progress: Progress
     ) -> Search:
-        grad, sensitivity, stated = (
-            context.region.projected(point),
-            sensitivity_at(context.region, point),
-            context.limits.noise,
-        )
+        grad = context.region.projected(point)
+        sensitivity = sensitivity_at(context.region, point)
+        stated = context.limits.noise
         heard = progress.noise if stated is None else jnp.maximum(progress.noise, stated)
         floor = noise.noise_floor(point.value, sensitivity, self.eps, heard)
         slope = dot(grad, self._tangent(direction, curvature))
@@ -335,10 +331,8 @@ class Descent(Algorithm[DescentRun]):
         context, objective = self.context(inputs), self.objective
         with_product = objective.with_product(run.point.x, inputs.params)
         by_hand = with_product is not None and objective.has_own_rules
-        oracle, check = (
-            Oracle(lambda x: objective.at_trial(x, inputs.params), with_product, by_hand),
-            self.check(context, run),
-        )
+        oracle = Oracle(lambda x: objective.at_trial(x, inputs.params), with_product, by_hand)
+        check = self.check(context, run)
         return self.after_check(context, run, check(oracle) if context.limits.is_default else check.scales(oracle))
 
     def check(self, context: Context, run: DescentRun) -> Check:

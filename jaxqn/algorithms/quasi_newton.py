@@ -70,11 +70,9 @@ class QuasiNewton(Descent):
 
     def tell(self, context: Context, run: D, trial: Point) -> D:
         judged, model, region = self._judged(context, run, trial), self.model(context), context.region
-        grad, restart, renews = (
-            region.projected(judged.point),
-            run.afresh | judged.rescues,
-            shared(judged.taken | judged.rescues),
-        )
+        grad = region.projected(judged.point)
+        restart = run.afresh | judged.rescues
+        renews = shared(judged.taken | judged.rescues)
         length = first_step.FIRST_LENGTH if region.box is None else first_step.FIRST_LENGTH_IN_BOX
         wanted = restart | model.restarts_itself
         scale = first_step.fresh_scale(model, judged.point.x, grad, length, self.eps, wanted, judged.rescues)

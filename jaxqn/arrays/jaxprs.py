@@ -56,11 +56,11 @@ def variables(atoms: Iterable[Any]) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]
 
 
-def needed(eqns: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-    """Drops the operations that no output depends on, unless they have effects."""
+def needed(eqns: Sequence[Any], outputs: Sequence[Any], *, effects: bool = True) -> list[Any]:
+    """Drops the operations that no output depends on, unless they have `effects`."""
     wanted, kept = set(variables(outputs)), []
     for eqn in reversed(eqns):
-        if eqn.effects or wanted.intersection(eqn.outvars):
+        if (effects and eqn.effects) or wanted.intersection(eqn.outvars):
             wanted.update(variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
@@ -76,16 +76,6 @@ def primitives(jaxpr: Any, hidden: bool = False) -> set[str]:
 def has_reverse_rule(names: Iterable[str]) -> bool:
     """Whether one of these operations has a rule for reverse mode, and so no forward mode."""
     return any(name.startswith("custom_vjp") for name in names)
-
-
-def live(jaxpr: Any) -> Any:
-    """Without the equations that no output depends on, such as those that only feed a callback."""
-    needed, kept = set(map(id, jaxpr.outvars)), []
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, eqn.outvars)):
-            needed.update(map(id, eqn.invars))
-            kept.append(eqn)
-    return jaxpr.replace(eqns=kept[::-1])
 
 
 def excerpt(whole: Any, eqns: Sequence[Any], outputs: Sequence[Any]) -> tuple[Any, list[Var]]:

@@ -47,9 +47,8 @@ def _by_platform(on_cpu: Solve, elsewhere: Solve) -> Solve:
         return either(elsewhere, on_cpu, lambda platform, _: platform == "cpu", inputs)
 
     def nested(batched: Inputs, size: int, inputs: Inputs) -> PyTree:
-        return _by_platform(functools.partial(in_turn, on_cpu, batched, size), jax.vmap(elsewhere, (axes(batched),)))(
-            inputs
-        )
+        together = jax.vmap(elsewhere, (axes(batched),))
+        return _by_platform(functools.partial(in_turn, on_cpu, batched, size), together)(inputs)
 
     return with_batch_rule(whole, nested)
 

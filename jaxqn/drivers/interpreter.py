@@ -59,8 +59,7 @@ class Interpreter:
                 return lowered.compile(options)
 
         def submit() -> Future[Any]:
-            like = (jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in closed.in_avals)
-            return self._pool.submit(compile_, jax.jit(jaxpr_as_fun(closed)).lower(*like))
+            return self._pool.submit(compile_, jax.jit(jaxpr_as_fun(closed)).lower(*closed.in_avals))
 
         place = configuration(), jax.config.jax_default_device  # type: ignore[attr-defined]
         future = _pieces.get((fingerprint(closed.jaxpr), place, self._hasty), submit) if shared else submit()

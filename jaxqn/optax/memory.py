@@ -28,10 +28,8 @@ class Memory(NamedTuple):
     @classmethod
     def empty(cls, model: Model, x: Vector, searches: bool) -> "Memory":
         zeros, zero = vectors.full_like(x, 0), jnp.zeros((), vectors.dtype(x))
-        stale, gauge = (
-            jnp.array(model.starts_by_restart),
-            None if searches else NoiseGauge(zeros, zeros, zero),
-        )
+        stale = jnp.array(model.starts_by_restart)
+        gauge = None if searches else NoiseGauge(zeros, zeros, zero)
         return cls(model.init(x), zeros, zeros, zero, zeros, stale, gauge)
 
 

@@ -256,10 +256,8 @@ class _Transformation:
                 end.point.value, space.change(end.point.grad, conjugate=True), end.step, end.trials, rate * end.step
             )
         else:
-            change, search = (
-                space.change(direction),
-                state.search._replace(grad=space.change(true_gradient, conjugate=True)),
-            )
+            change = space.change(direction)
+            search = state.search._replace(grad=space.change(true_gradient, conjugate=True))
         return change, QuasiNewtonState(optax.safe_increment(state.count), state.version, kept, search)
 
 

@@ -74,7 +74,7 @@ class Box(NamedTuple):
         return where(active, 0, self.lower - x), where(active, 0, self.upper - x)
 
     def released(self, x: Vector, grad: Vector) -> tuple[Vector, Vector, Vector]:
-        """The gradient, the least and the greatest change, were no bound active."""
+        """The gradient, the least and the greatest change, if no bound were active."""
         return grad, self.lower - x, self.upper - x
 
     def inward(self, x: Vector, grad: Vector, direction: Vector) -> Vector:

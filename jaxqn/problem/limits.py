@@ -40,14 +40,8 @@ class Limits(NamedTuple):
 
 def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any, noise: Any = None) -> Limits:
     """Checks the options as far as they are concrete."""
-    given = Limits(
-        gtol,
-        ftol,
-        xtol,
-        DEFAULT_MAXITER if maxiter is None else maxiter,
-        _NO_LIMIT if maxfev is None else maxfev,
-        noise,
-    )
+    budgets = DEFAULT_MAXITER if maxiter is None else maxiter, _NO_LIMIT if maxfev is None else maxfev
+    given = Limits(gtol, ftol, xtol, *budgets, noise)
     checked = []
     for name, value, least in zip(Limits._fields, given, (0, 0, 0, 0, 1, 0), strict=True):
         if value is not None and (not is_numeric(value) or np.ndim(value) or jnp.iscomplexobj(value)):

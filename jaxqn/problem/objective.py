@@ -216,9 +216,8 @@ class Objective:
 
     @users_work()
     def __call__(self, x: Vector, params: PyTree) -> Point:
-        return self.program.jit(Objective._users_point, self)(
-            x, params
-        )  # so it is traced once, however often it is used
+        """It is traced once, however often it is used."""
+        return self.program.jit(Objective._users_point, self)(x, params)
 
     def at_trial(self, x: Vector, params: PyTree) -> Point:
         """Kept apart from the solver's algebra, so that XLA compiles the same kernels wherever a solve evaluates."""
@@ -275,9 +274,12 @@ class Objective:
     @property
     def has_own_rules(self) -> bool:
         """Whether its derivatives rest on more than the rules of JAX's primitives."""
-        inside = (
-            jaxprs.primitives(jaxprs.live(self.program.jaxpr), hidden=True) if isinstance(self.program, Program) else ()
-        )
+        inside: set[str] = set()
+        if isinstance(self.program, Program):  # what only feeds a callback does not count
+            whole = self.program.jaxpr
+            inside = jaxprs.primitives(
+                whole.replace(eqns=jaxprs.needed(whole.eqns, whole.outvars, effects=False)), True
+            )
         by_hand = any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in inside)
         return by_hand or self.gradient in ("returned", "separate")
 

@@ -1,4 +1,4 @@
 """What users get back, and the states that they save.
 
-It may import `derivatives` and the layers below that.
+It may import `sensitivity` and the layers below that.
 """

@@ -175,11 +175,9 @@ class AtMinimum(Sensitivity):
                 hessian = hessian_at(where(blockwise(lambda one: one > 0, free), face.put(near, layout), x))
                 return lambda v: face.take(hessian(face.put(v, layout)), layout)
 
-            flat, space, centre = (
-                _OnFace(face, layout),
-                FreeVariables(face.take(free, layout) > 0),
-                face.take(x, layout),
-            )
+            flat = _OnFace(face, layout)
+            space = FreeVariables(face.take(free, layout) > 0)
+            centre = face.take(x, layout)
             return or_nan(
                 KKT(multiply, fixed).solve_directly(b, flat, space, on_face, centre, objective.eps), b, options
             )
@@ -191,11 +189,8 @@ class AtMinimum(Sensitivity):
             )
             tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
             maxiter = options.maxiter or min(max(10 * layout.size, 200), 10_000)
-            return or_nan(
-                iterative.solve(multiply, b, iterative.Definite(inverse.multiply), tol, maxiter, objective.eps),
-                b,
-                options,
-            )
+            found = iterative.solve(multiply, b, iterative.Definite(inverse.multiply), tol, maxiter, objective.eps)
+            return or_nan(found, b, options)
 
         def solve(multiply: Operator, b: Vector) -> Vector:
             if is_direct(options, layout.size <= DENSE_UP_TO):

@@ -43,10 +43,8 @@ def qualify(functions: Functions, params: Params, optimum: Optimum) -> Qualifica
 
     active = blockwise(at_limit, optimum.on_limits, optimum.values, *allowed, spans)
     scale = where(optimum.resting, 0, sizes)
-    rows, rounding = (
-        ActiveRows(jacobian, scale, active, spans, eps),
-        eps + max_norm(allowed.excess(optimum.values) / spans),
-    )
+    rows = ActiveRows(jacobian, scale, active, spans, eps)
+    rounding = eps + max_norm(allowed.excess(optimum.values) / spans)
     return Qualification(optimum.solved | ~loose, ~_curve_differently(functions, params, x, rows, rounding))
 
 

@@ -237,7 +237,7 @@ def test_units_scale_and_offset_change_neither_answer_nor_verdict(dtype, bounds)
 
 
 @BOTH
-@pytest.mark.parametrize("bounds", [None, pytest.param((-1e18, None), marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("bounds", [None, (-1e18, None)])
 @pytest.mark.long
 def test_rare_paths_through_mixed_units_end_well(dtype, bounds):
     """One solve in thousands takes a hump for noise, has a step underflow, or starts far too short."""

@@ -70,6 +70,10 @@ def test_stages_keep_the_result_and_drop_what_is_unused():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), staged(*args), alternating(*args))
     text = staged.lower(*args).as_text()
     assert "stablehlo.sine" not in text
+
+
+def test_only_an_old_xla_is_told_to_join_a_small_descent():
+    text = jax.jit(lambda x: jaxqn.minimize(rosenbrock, x, gtol=1e-6).x).lower(np.zeros(2)).as_text()
     assert ("xla_cpu_small_call" in text) == old_xla.HINTS_ARE_ON
 
 
@@ -135,7 +139,7 @@ def test_optax_steps_with_a_matrix_changed_in_place_have_a_reverse_derivative():
 
 
 @pytest.mark.long
-def test_a_batch_in_rounds_checks_the_members_that_a_glance_does_not_settle():
+def test_a_batch_of_batches_gives_each_member_its_own_check():
     starts = np.array([[[2.0, 1], [0, 1], [np.nan, 0]], [[0, 0], [-3, 2], [0, 5]]])
 
     def solve(x0):

@@ -66,7 +66,7 @@ def assert_right(case, result, x, tolerance):
         pytest.param(("sqp", np.float32), id="sqp-float32"),
         pytest.param(("sqp", np.float64), id="sqp-float64", marks=pytest.mark.long),
         pytest.param(("auglag", np.float64), id="auglag-float64", marks=pytest.mark.long),
-        pytest.param(("auglag", np.float32), id="auglag-float32", marks=[pytest.mark.long, pytest.mark.exhaustive]),
+        pytest.param(("auglag", np.float32), id="auglag-float32", marks=pytest.mark.long),
     ],
 )
 def test_hard_inputs(way, subtests):
@@ -93,7 +93,6 @@ def test_hard_inputs(way, subtests):
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_each_as_a_user_states_it(name, dtype):
     case = CASES[name]

@@ -69,7 +69,7 @@ def test_in_args_closures_limits_and_bounds(method, dtype):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["direct", pytest.param("cg", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_second_derivatives_beside_a_member_that_failed(solver):
     def first(radius, floor):
         constraints = [Constraint(lambda x: x @ x, upper=radius), Constraint(jnp.sum, lower=floor)]
@@ -103,7 +103,6 @@ def test_errors_of_a_fit_along_its_constraints():
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_errors_on_a_circle_include_its_curvature_and_have_a_derivative():
     def errors(square):
         result = jaxqn.minimize(q, np.zeros(2), constraints=Constraint(lambda x: x @ x, upper=square), covariance=True)
@@ -128,7 +127,6 @@ def test_a_singular_minimum_along_the_constraints_has_no_errors():
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 @pytest.mark.mixes_dtypes
 def test_errors_of_a_fit_in_raw_units():
     t = np.linspace(0, 1, 20, dtype=np.float32)

@@ -135,7 +135,7 @@ def test_contradictions_are_named_or_within_ctol_and_new_limits_compile_nothing(
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["sqp", pytest.param("auglag", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("method", ["sqp", "auglag"])
 def test_a_batch_of_projections_on_the_simplex(method):
     points = np.random.default_rng(0).standard_normal((9, 5))
     points[-1] = np.nan
@@ -176,7 +176,6 @@ def on_host(x):
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 @BOTH
 @pytest.mark.parametrize(
     ("con", "jac"), [(through_a_loop, None), (reverse_only, None), (on_host, "differences"), (d, jax.grad(q))]
@@ -189,7 +188,6 @@ def test_other_ways_to_a_derivative(method, con, jac):
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 @BOTH
 def test_without_jit(method):
     with jax.disable_jit():

@@ -9,9 +9,9 @@ from tests.support import ROOT, python_command, run_python
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("chosen", ["not exhaustive", pytest.param("exhaustive", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("chosen", ["Auto", "Explicit", "not Auto and not Explicit"])
 def test_four_devices(chosen):
-    options = "-q", "-p", "no:cacheprovider", "-m", chosen
+    options = "-q", "-p", "no:cacheprovider", "-k", chosen
     assert " passed" in run_python("-m", "pytest", *options, "tests/programs/on_four_devices.py", devices=4)
 
 

@@ -19,7 +19,7 @@ COLLECTIVE = r" (all-gather|all-to-all|collective-permute|all-reduce|reduce-scat
 
 
 # Explicit axes check more. What XLA does with automatic ones matters most where x must stay sharded.
-@pytest.fixture(params=[pytest.param(AxisType.Auto, marks=pytest.mark.exhaustive), AxisType.Explicit])
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=lambda kind: kind.name)
 def mesh(request):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
     with jax.set_mesh(mesh):
@@ -57,7 +57,8 @@ def assert_stays_sharded(compiled, result):
     [
         {},
         {"bounds": (-1, 0.5)},
-        *(pytest.param({"method": m}, marks=pytest.mark.exhaustive) for m in ("sqn", "bfgsopt")),
+        {"method": "sqn"},
+        {"method": "bfgsopt"},
     ],
 )
 def test_limited_memory_stays_sharded(mesh, options):

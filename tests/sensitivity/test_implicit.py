@@ -61,7 +61,6 @@ def test_every_family_preconditions_in_float32_under_vmap(name):
 
 @pytest.mark.mixes_dtypes
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_second_order_on_a_complex_pytree_with_closed_over_values():
     @jax.jit
     def solve(t, c):
@@ -79,7 +78,6 @@ def test_second_order_on_a_complex_pytree_with_closed_over_values():
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_second_order_with_active_bounds(solver):
     a, b = random_problem(0, 5, 10)
 

@@ -120,9 +120,7 @@ def _decided(
         unbounded=outer.ran_away & ~returns,
         feasible=confirmed | (renews & feasible & _is_complementary(setting, run)),
         grad_norm=progress.grad_norm,
-        changes=[
-            Change(outer.value, point.value, max_norm(point.x - outer.anchor), max_norm(point.x))
-        ],  # since a renewal
+        changes=[Change(outer.value, point.value, max_norm(point.x - outer.anchor), max_norm(point.x))],
         minimum=confirmed,
         failures=[
             (closed & ~feasible & stalled, Status.INFEASIBLE),

@@ -84,10 +84,8 @@ class Augmented:
         return f._replace(aux=Parts(f.aux, f.value, f.grad, constraints.rows.pack(constraints.zeros(x)) + jnp.nan))
 
     def at_trial(self, x: Vector, terms: Terms) -> Point:
-        f, penalty = (
-            self.functions.objective.at_trial(x, terms.params.of_f),
-            self._penalty.at_trial(x, _weighing(terms)),
-        )
+        f = self.functions.objective.at_trial(x, terms.params.of_f)
+        penalty = self._penalty.at_trial(x, _weighing(terms))
         return Point(x, f.value + penalty.value, f.grad + penalty.grad, Parts(f.aux, f.value, f.grad, penalty.aux))
 
     def with_product(self, x: Vector, terms: Terms) -> WithProduct | None:

@@ -118,20 +118,16 @@ class TallSequentialQuadratic(SequentialQuadratic):
     def _saved(self, point: Point, direction: Array, model: Factored, progress: Progress) -> Saved:
         layout, variances = self.objective.layout, jnp.sum(model.factor**2, 0)
         point = point._replace(x=_unflat(layout, point.x), grad=_unflat(layout, point.grad))
-        multipliers, limited = (
-            _unflat(self.functions.constraints.rows, model.multipliers),
-            Model(AugmentedLagrangian(), Initial()),
-        )
+        multipliers = _unflat(self.functions.constraints.rows, model.multipliers)
+        limited = Model(AugmentedLagrangian(), Initial())
         pairs = limited.adopt(limited.init(point.x), _unflat(layout, variances), None, (variances > 0).all())[0]
         penalized = Penalized(pairs, multipliers, vectors.full_like(multipliers, 0))
         return Saved.of(self.stored, point, None, vectors.full_like(point.x, 0), penalized, progress)
 
     def _inherited(self, saved: Saved) -> Factored:
         pairs, multipliers, penalties = saved.core.curvature
-        multipliers, scale = (
-            _flat(self.functions.constraints.rows, multipliers),
-            _flat(self.objective.layout, pairs.scale),
-        )
+        multipliers = _flat(self.functions.constraints.rows, multipliers)
+        scale = _flat(self.objective.layout, pairs.scale)
         # With penalties, the diagonal is that of another function.
         factor, zeros = jnp.diag(jnp.where(max_norm(penalties) > 0, 0, jnp.sqrt(scale))), jnp.zeros_like(scale)
         return Factored(factor, multipliers, jnp.concatenate([-jnp.sign(multipliers), zeros]), zeros)

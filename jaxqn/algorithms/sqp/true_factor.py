@@ -80,12 +80,9 @@ def true_factor(
     rows = matmul(factor.rows, jnp.where(frame.free[:, None], along, across * lax.rsqrt(curvatures)[:, None]))
     slopes, error = _slopes(setting, run, frame, task, conjugates)
     predicted = 0.5 * jnp.sum(jnp.where((factor.signs != 0) & (abs(slopes) > error), slopes**2, 0))
-    if (
-        candidate.has_coarse_slopes
-    ):  # the matrix is measured only once, so any reduction may hide along a soft direction
-        predicted = jnp.where(
-            conjugate.may_be_noise(factor, candidate.eps**-0.5), jnp.fmax(predicted, abs(task.value)), predicted
-        )
+    if candidate.has_coarse_slopes:  # the matrix is measured only once, so a soft direction may hide any reduction
+        is_soft = conjugate.may_be_noise(factor, candidate.eps**-0.5)
+        predicted = jnp.where(is_soft, jnp.fmax(predicted, abs(task.value)), predicted)
     return TrueFactor(*_tamed(setting, run, frame, task, matrix, rows, factor.signs), predicted, count)
 
 

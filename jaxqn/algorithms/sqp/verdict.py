@@ -68,7 +68,7 @@ def judged(setting: Setting, run: SQPRun, taken: Taken) -> SQPRun:
     trust, progress, point, restoring = run.trust, run.progress, run.point, run.restoration.active
     task, outlook = Task.at(setting, run.restoration, run.here), _outlook(setting, run, taken)
     feasible, restored = ~unmet(setting, run).any(), restoration.is_over(setting, run)
-    # The curvature across a row that were active was not measured. At a degenerate vertex, rows may swap for ever.
+    # The curvature across a row that was active was not measured. At a degenerate vertex, rows may swap for ever.
     trusted = trust.measured & ~((trust.active & (run.model.sides == 0)).any() & (trust.fruitless < 2))
     # A large reduction that no step brings is behind a new row, which needs a new check, or beyond the reach of x.
     trusted &= (
