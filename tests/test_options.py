@@ -99,11 +99,11 @@ def by_scipy(constraints=(), **options):
 STEPS = {
     "method": "auglag", "line_search": jaxqn.Armijo(), "bounds": (-3, 3), "has_aux": True, "jac": "differences",
     "gtol": 1e-3, "ftol": 1e-3, "xtol": 1e-3, "maxiter": 7, "maxfev": 7, "frozen": np.array([True, False]),
-    "x_scale": 3.0, "noise": 1e-3, "l1": 0.1,
+    "x_scale": 3.0, "noise": 1e-3, "l1": 0.1, "ctol": 1e-3, "constraints": Constraint(lambda x, *_: x[0], lower=0),
 }  # fmt: skip
 SOLVE = STEPS | {
-    "state": 1, "trace": True, "callback": print, "progress": True, "covariance": True, "ctol": 1e-3,
-    "constraints": Constraint(lambda x, *_: x[0], lower=0), "implicit": {"implicit": Implicit(ridge=0.1)},
+    "state": 1, "trace": True, "callback": print, "progress": True, "covariance": True,
+    "implicit": {"implicit": Implicit(ridge=0.1)},
 }  # fmt: skip
 SCIPY = {
     "method": "lbfgs", "tol": 1e-2, "gtol": 1e-2, "norm": {"norm": 1, "gtol": 2.0}, "ftol": 1e-2, "xrtol": 1e-1,

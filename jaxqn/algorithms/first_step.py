@@ -30,6 +30,7 @@ def fresh_scale(
     one = functools.partial(jnp.ones, (), vectors.dtype(x))
     if not model.scales_first_step:
         return one()
+    rescale &= wanted  # a sharded vmap takes no constant into a branch
 
     def sizes(x_norm: Array) -> Vector:
         return blockwise(lambda a: jnp.where(a == 0, x_norm, abs(a)), x)

@@ -94,6 +94,7 @@ def _by_rotations(matrix: Array, wanted: Array) -> tuple[Array, Array]:
         rest = jnp.where(((is_p & is_q.T) | (is_q & is_p.T)) & ~on_diagonal, 0, turned(turned(rest).T))
         return jnp.where(tangent == 0, 0, left - 1), rest, turned(rows)
 
-    start = jnp.where(wanted, jnp.int32(_MOST_SWEEPS * size * size), 0), matrix, on_diagonal.astype(matrix.dtype)
+    identity = (on_diagonal & wanted).astype(matrix.dtype)  # a sharded vmap takes no row from a constant
+    start = jnp.where(wanted, jnp.int32(_MOST_SWEEPS * size * size), 0), matrix, identity
     _, rest, rows = repeat(lambda carry: carry[0] > 0, rotate, start)
     return diagonal_of(rest), rows

@@ -29,6 +29,7 @@ _MOST_TRIALS = 24  # on one line
 _SMOOTH = 0.01  # of a change in f. If the slopes account for all but this, none of it is noise.
 _SHELF = 0.2  # of the slope. Towards a shelf, Newton's step leaves a quarter.
 _LAST_SHARE = 0.1  # of the decrease so far. A step that makes more of it may land on a shelf.
+_AT_KINK = 0.01  # of Newton's step. One that had to shrink so far has met a kink, across which slopes say nothing.
 _NARROW = 1.5  # the ratio of the ends of a bracket that is not worth another trial
 _GROWTH = 4  # of the step, times the number of trials, until f rises
 
@@ -154,7 +155,8 @@ class Search:
         noise = jnp.maximum(now.noise, jnp.where(finite, heard, 0))
         floor = candidate.floor + 2 * noise
         trusts_slopes = now.trusts_slopes & ~(short_newton & self._ends_slopes(start, slope, trial))
-        slope_floor = jnp.where(trusts_slopes & on_newton, candidate.slope_floor(candidate.sensitivity), jnp.inf)
+        reads_slopes = trusts_slopes & on_newton & (bracket.step > _AT_KINK)
+        slope_floor = jnp.where(reads_slopes, candidate.slope_floor(candidate.sensitivity), jnp.inf)
         # Another active set may matter far more to x than to f, so there the slopes need only bear out the quadratic.
         slope_floor = jnp.where(
             whole_newton & newton.pivots, jnp.fmin(slope_floor, 0.5 * newton.predicted), slope_floor

@@ -274,7 +274,7 @@ def test_scipy_takes_auglag_for_numpy_functions(with_jacobians):
         scipy.optimize.LinearConstraint([[1, 0, -2]], 0.1, 0.1),
     ]
     solve = functools.partial(
-        scipy.optimize.minimize, scipy.optimize.rosen, np.zeros(3), jac=given(scipy.optimize.rosen_der),
+        scipy.optimize.minimize, scipy.optimize.rosen, np.full(3, 0.5), jac=given(scipy.optimize.rosen_der),
         constraints=rows, bounds=[(None, 0.6)] * 3,
     )  # fmt: skip
     ours = solve(method=jaxqn.scipy.method, options={"method": "auglag"}, callback=seen.append)
