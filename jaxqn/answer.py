@@ -71,7 +71,8 @@ def answer_of(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solu
         point, multipliers = constrained.attach(functions, options, solution.optimum, ~is_lost(status), *given)
         met = Met.of(functions, inputs, solution.optimum, multipliers)
 
-    marks, nhev, success = full_like(solution.point.x, False, bool), solution.nhev, is_success(status)
+    # A success has no NaN. Unlike constants, these marks take the sharding of x.
+    marks, nhev, success = blockwise(jnp.isnan, solution.point.x), solution.nhev, is_success(status)
     if (undetermined := solution.undetermined) is not None:
         params = lax.stop_gradient(inputs.params)
         with_product = undetermined.valley and objective.with_product(solution.point.x, params)

@@ -18,9 +18,8 @@ def test_example(script, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_snippets(page, tmp_path, monkeypatch):
+def test_snippets(page, tmp_path):
     """The snippets of a page are one program, and carry their own assertions."""
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     program = tmp_path / "snippets.py"
     program.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
     assert "nan" not in run_python(program, cwd=tmp_path)

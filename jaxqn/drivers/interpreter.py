@@ -4,7 +4,6 @@ The pieces do not depend on those functions, so they are compiled once for all p
 that JAX cannot trace is called in the caller's thread, where it may raise, be interrupted or call JAX itself.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +13,7 @@ import jax
 from jax.extend.core import Var, jaxpr_as_fun, jaxprs_in_params
 
 from jaxqn.arrays import jaxprs
+from jaxqn.arrays.in_numpy import in_numpy
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.problem.cache import MOST_PROGRAMS, Recent
 from jaxqn.problem.fingerprint import configuration, fingerprint
@@ -33,10 +33,13 @@ def _holds(is_call: Callable[[Any], bool], eqn: Any) -> bool:
 
 
 class Interpreter:
-    """While it is open, pieces compile in threads as the next are traced. `hasty` ones are not optimized."""
+    """While it is open, pieces compile in threads as the next are traced.
 
-    def __init__(self, *, hasty: bool = False, on_host: bool = False) -> None:
-        self._hasty, self._is_call = hasty, _is_callback if on_host else is_users_call
+    `hasty` ones are not optimized. With `uses_numpy`, only what NumPy has no function for goes into a piece at all.
+    """
+
+    def __init__(self, *, hasty: bool = False, uses_numpy: bool = False, on_host: bool = False) -> None:
+        self._hasty, self._uses_numpy, self._is_call = hasty, uses_numpy, _is_callback if on_host else is_users_call
         self._pool, self._calls = ThreadPoolExecutor(2), dict[Any, _Part]()
 
     def __enter__(self) -> "Interpreter":
@@ -65,24 +68,33 @@ class Interpreter:
         future = _pieces.get((fingerprint(closed.jaxpr), place, self._hasty), submit) if shared else submit()
         return lambda _, *args: future.result()(*args)
 
+    def _is_opened(self, eqn: Any) -> bool:
+        """Whether Python runs this call or loop."""
+        is_plain = eqn.primitive.name in ("jit", "while", "custom_jvp_call")
+        return (self._uses_numpy and is_plain) or _holds(self._is_call, eqn)
+
     def _program(self, closed: Any) -> _Part:
-        is_cut = functools.partial(_holds, self._is_call)
-        flat, parts = jaxprs.flatten(closed, lambda eqn: is_cut(eqn) and not self._is_call(eqn)), []
+        flat, parts = jaxprs.flatten(closed, lambda eqn: self._is_opened(eqn) and not self._is_call(eqn)), []
         eqns = jaxprs.needed(flat.eqns, flat.outputs)
         last_use = {var: place for place, eqn in enumerate(eqns) for var in jaxprs.variables(eqn.invars)}
         last_use |= dict.fromkeys(jaxprs.variables(flat.outputs), len(eqns))
-        for cut, group in itertools.groupby(enumerate(eqns), lambda both: is_cut(both[1])):
-            places, own = zip(*group, strict=True)
-            if cut:
-                parts += [(self._operation(eqn), eqn.invars, eqn.outvars) for eqn in own]
+        each = ((place, eqn, self._operation(eqn)) for place, eqn in enumerate(eqns))
+        for is_piece, group in itertools.groupby(each, lambda one: one[2] is None):
+            places, own, operations = zip(*group, strict=True)
+            if not is_piece:
+                parts += [(part, eqn.invars, eqn.outvars) for part, eqn in zip(operations, own, strict=True)]
                 continue
             outputs = [var for eqn in own for var in eqn.outvars if last_use.get(var, -1) > places[-1]]
             piece, inputs = jaxprs.excerpt(closed, own, outputs)
             parts.append((self._piece(piece, shared=not piece.effects), inputs, outputs))
         return _in_order(closed.jaxpr.invars, flat.consts, parts, flat.outputs)
 
-    def _operation(self, eqn: Any) -> _Part:
+    def _operation(self, eqn: Any) -> _Part | None:
+        """None if it goes into a piece."""
         params = eqn.params
+        if not self._is_opened(eqn):
+            function = in_numpy(eqn) if self._uses_numpy else None
+            return function and (lambda _, *args: function(*args))
         if _is_callback(eqn):
             return lambda answer, *args: answer(*args)
         if self._is_call(eqn):

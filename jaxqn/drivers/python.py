@@ -1,8 +1,8 @@
 """Runs the loop from Python.
 
-For a small solve that nothing traces, the stages then compile side by side, and the check is compiled once for all
-objectives of one size. Large solves stay in one program, because each stage would hold a copy of their curvature.
-With a callback, exceptions and Ctrl-C behave as usual.
+For a small solve that nothing traces, the stages then compile side by side. The check runs in NumPy, or is compiled
+once for all objectives of one size. Large solves stay in one program, because each stage would hold a copy of their
+curvature. With a callback, exceptions and Ctrl-C behave as usual.
 """
 
 import functools
@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxqn.algorithms.base import Algorithm, R
 from jaxqn.arrays.kernels import on_one_device
+from jaxqn.arrays.vectors import PyTree
 from jaxqn.drivers import compiled, loop
 from jaxqn.drivers.interpreter import Interpreter
 from jaxqn.drivers.watcher import Watcher, stopped, watched_iterations
@@ -29,6 +30,7 @@ from jaxqn.problem.work import work
 _TINY = 1000
 # XLA takes many times as long over a program of so many operations inside a loop, so Python makes that loop too.
 _LONG_PROGRAM = 2000
+_NUMPY_UP_TO = 32  # variables, whose check NumPy runs in about 10 ms. XLA would first compile for over a second.
 _MOST_COPIED = 100_000  # variables, up to which that gains more than a copy of the curvature in each step loses
 _SECONDS_BETWEEN_REDRAWS = 0.1
 
@@ -56,15 +58,19 @@ def suits(algorithm: Algorithm[R], inputs: Inputs) -> bool:
 
 def solve(algorithm: Algorithm[R], inputs: Inputs, conclude: Callable[..., Any], *statics: Any) -> Any:
     """Returns `conclude(algorithm, *statics, inputs, run)`, which is compiled beside the stages."""
-    # Each stage would send NumPy's arrays to the device anew.
-    inputs = jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, inputs)
+    inputs = _on_device(inputs)  # or each stage would send them anew
     leaves, treedef = jax.tree.flatten(inputs)
     key = algorithm, conclude, statics, treedef, *map(jax.typeof, leaves)
     compile_ = functools.partial(_stages, algorithm, inputs, functools.partial(conclude, algorithm, *statics))
     init, steps, verify, end = (
         functools.partial(one, inputs) for one in algorithm.objective.program.jitted.once(key, compile_)
     )
-    return end(loop.alternate(init(), steps, verify, None, repeat))
+    with np.errstate(all="ignore"):
+        return _on_device(end(loop.alternate(init(), steps, verify, None, repeat)))
+
+
+def _on_device(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def _is_long(algorithm: Algorithm[R]) -> bool:
@@ -72,10 +78,11 @@ def _is_long(algorithm: Algorithm[R]) -> bool:
 
 
 def _stages(algorithm: Algorithm[R], inputs: Inputs, conclude: Callable[..., Any]) -> list[Any]:
-    step = work(algorithm.objective.program.jaxpr) + 4 * algorithm.objective.layout.size**2
+    size, on_cpu = algorithm.objective.layout.size, jax.default_backend() == "cpu"
+    hasty = on_cpu and work(algorithm.objective.program.jaxpr) + 4 * size**2 < _TINY
     # A step among constraints outweighs a call from Python. Any other stays in one program with its objective.
     whole = algorithm.functions is None and not _is_long(algorithm)
-    with Interpreter(hasty=jax.default_backend() == "cpu" and step < _TINY) as interpreter:
+    with Interpreter(hasty=hasty, uses_numpy=on_cpu and whole and size <= _NUMPY_UP_TO) as interpreter:
         init, run = interpreter.stage(algorithm.init, inputs)
         steps = interpreter.stage(
             functools.partial(compiled.steps if whole else loop.steps, algorithm), inputs, run, whole=whole

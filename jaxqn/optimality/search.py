@@ -102,7 +102,8 @@ class Outcome(NamedTuple):
 
 
 def _next_line(predicted: Array) -> Array:
-    return lax.argmax(predicted.at[-1].set(jnp.finfo(predicted.dtype).tiny), 0, jnp.int32)
+    is_none = jnp.arange(len(predicted)) == len(predicted) - 1
+    return lax.argmax(jnp.where(is_none, jnp.finfo(predicted.dtype).tiny, predicted), 0, jnp.int32)
 
 
 @dataclass(frozen=True, eq=False)
