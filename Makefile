@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?= --constraint constraints.txt
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-CORE := tests/test_hard_inputs.py tests/optimality/test_cases.py tests/results/test_checkpoints.py tests/drivers \
+CORE := tests/test_hard_inputs.py tests/optimality/test_cases.py tests/results/test_checkpoints.py tests/drivers tests/arrays \
 	tests/problem/test_program.py tests/problem/test_weights.py tests/constrained/test_cases.py
 
 .PHONY: demo test test-core test-long test-all lint constraints

@@ -17,6 +17,7 @@ from jax.extend.core import jaxprs_in_params
 JOINS_BY_ITSELF = jax.__version_info__[:2] >= (0, 12)
 # From this size on XLA hands reductions to a library, which it cannot call inside a kernel.
 _ARRAY_LIMIT = 4096
+_STORED_LIMIT = 128 * 1024  # bytes. From JAX 0.12.2 on, a loop that writes into two such arrays is no kernel.
 _WORTH_THREADS = 500_000  # entries
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _PLAIN_PRIMITIVES = {
@@ -25,8 +26,8 @@ _PLAIN_PRIMITIVES = {
     "dynamic_update_slice", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit",
     "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or",
     "pad", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev",
-    "rsqrt", "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient",
-    "sub", "tanh", "transpose", "unstack", "while", "xor",
+    "rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze",
+    "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while", "xor",
 }  # fmt: skip
 if JOINS_BY_ITSELF:  # a wrong guess then costs only time
     _PLAIN_PRIMITIVES |= {
@@ -81,6 +82,18 @@ def is_one_kernel(jitted: Any, *args: Any) -> bool:
     """Whether a jitted function is that small and plain for such `args`."""
     small = all(is_small(jax.typeof(leaf)) for leaf in jax.tree.leaves(args))
     return small and all(map(fits_kernel, jitted.trace(*args).jaxpr.eqns))
+
+
+def map_in_kernels(function: Callable[[Array], list[Array]], count: int, like: list[Any]) -> list[Array]:
+    """Stacks the results for each index below `count`. An inner loop stores few enough of them to stay one kernel."""
+    sizes = [leaf.size * leaf.dtype.itemsize for leaf in like]
+    is_fixed = all(isinstance(size, int) for size in (count, *sizes))
+    if not is_fixed or count * max(sizes) < _STORED_LIMIT:
+        return lax.map(function, jnp.arange(count, dtype=jnp.uint32))
+    shares = -(-count // max((_STORED_LIMIT - 1) // max(sizes), 1))
+    indices = jnp.minimum(jnp.arange(count + -count % shares, dtype=jnp.uint32), count - 1).reshape(shares, -1)
+    stacked = lax.map(lambda share: lax.map(function, share), indices)
+    return [leaf.reshape(indices.size, *leaf.shape[2:])[:count] for leaf in stacked]
 
 
 def loop_stride(written: Array) -> Array:

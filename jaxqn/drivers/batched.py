@@ -7,6 +7,7 @@ pool of lanes, in which a finished member makes room for the next. The platform 
 import collections
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqn.algorithms.base import Algorithm, R, Solution
-from jaxqn.arrays.kernels import JOINS_BY_ITSELF, fits_kernel, is_one_kernel
+from jaxqn.arrays.kernels import JOINS_BY_ITSELF, fits_kernel, is_one_kernel, map_in_kernels
 from jaxqn.arrays.platforms import either
 from jaxqn.arrays.vectors import PyTree, select
 from jaxqn.drivers import loop
@@ -125,19 +126,16 @@ class _Table:
 
 def in_turn(solve: Solve, batched: Inputs, size: int, inputs: Inputs) -> PyTree:
     """Solves the members one after another."""
-    member = jax.tree.map(
-        lambda leaf, flag: (
-            jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type) if flag else leaf
-        ),
-        inputs,
-        batched,
-    )
-    like = jax.eval_shape(solve, member)
+
+    def first(leaf: Array, flag: bool) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type) if flag else leaf
+
+    like = jax.eval_shape(solve, jax.tree.map(first, inputs, batched))
     if size == 0:  # there is no member to pick out
         return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), like)
-    # Storing a member's scalars one by one would take two thirds as long as a tiny solve.
-    table, members = _Table(like), jnp.arange(size, dtype=jnp.uint32)
-    return table.unpack(lax.map(lambda index: table.pack(solve(_members(inputs, batched, index))), members))
+    table = _Table(like)  # storing a member's scalars one by one would take two thirds as long as a tiny solve
+    blocks = jax.eval_shape(table.pack, like)
+    return table.unpack(map_in_kernels(lambda index: table.pack(solve(_members(inputs, batched, index))), size, blocks))
 
 
 def pool(algorithm: Algorithm[R], batched: Inputs, size: int, inputs: Inputs) -> Solution:

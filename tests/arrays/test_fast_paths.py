@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxqn
 from jaxqn.arrays import long_rows, old_xla, vectors
+from jaxqn.arrays.kernels import map_in_kernels
 from jaxqn.arrays.stages import in_stages
 from tests.support import bfgs, bowl, quadratic, random_problem, rosenbrock, walker
 
@@ -112,6 +113,16 @@ def test_a_batch_in_one_kernel_returns_every_members_whole_result():
         for together, alone in zip(jax.tree.leaves(batch), jax.tree.leaves(solve(x0)), strict=True):
             assert together.dtype == alone.dtype
             assert_allclose(together[member], alone, rtol=1e-8)
+
+
+@pytest.mark.parametrize("count", [3, 101])
+def test_a_map_in_shares_keeps_the_order(count):
+    def both(index):
+        return [index, jnp.full(1000, index, float)]
+
+    indices, rows = jax.jit(lambda: map_in_kernels(both, count, both(jnp.uint32(0))))()
+    assert_array_equal(indices, np.arange(count))
+    assert_array_equal(rows, np.outer(indices, np.ones(1000)))
 
 
 @pytest.mark.parametrize("fun", [rosenbrock, lambda x: x @ x])
