@@ -45,6 +45,8 @@ def on_one_device() -> bool:
 
 def shared(value: Any) -> Any:
     """For a value that many others depend on. XLA would compile the way to it anew for each."""
+    if not JOINS_BY_ITSELF and isinstance(value, Array) and value.dtype == bool:
+        return lax.sqrt(value.astype(jnp.float32)) > 0  # an old XLA looks through a barrier, but repeats no root
     return lax.optimization_barrier(value)
 
 
