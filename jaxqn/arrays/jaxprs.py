@@ -18,15 +18,15 @@ class Flat(NamedTuple):
 
 
 def is_plain_call(eqn: Any) -> bool:
-    """Whether an operation is a `jit` that asks for nothing but its result."""
-    if eqn.primitive.name != "jit" or eqn.effects:
+    """Whether an operation is a `jit` that asks for no sharding."""
+    if eqn.primitive.name != "jit":
         return False
     shardings = *eqn.params["in_shardings"], *eqn.params["out_shardings"]
     return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
 
 
-def flatten(closed: Any, opens: Callable[[Any], bool]) -> Flat:
-    """Inlines the plain calls that `opens` picks. The inputs stay those of `closed`."""
+def flatten(closed: Any, opens: Callable[[Any], bool], *, effects: bool = False) -> Flat:
+    """Inlines the plain calls that `opens` picks, if need be those with `effects`. The inputs stay the same."""
     eqns = []
     consts: dict[Var, Any] = {}
 
@@ -43,7 +43,7 @@ def flatten(closed: Any, opens: Callable[[Any], bool]) -> Flat:
 
         consts.update(zip(map(define, jaxpr.constvars), closed.consts, strict=True))
         for eqn in jaxpr.eqns:
-            if is_plain_call(eqn) and opens(eqn):
+            if is_plain_call(eqn) and (effects or not eqn.effects) and opens(eqn):
                 names.update(zip(eqn.outvars, walk(eqn.params["jaxpr"], read(eqn.invars), True), strict=True))
             else:
                 eqns.append(eqn.replace(invars=read(eqn.invars), outvars=list(map(define, eqn.outvars))))
@@ -87,6 +87,13 @@ def excerpt(whole: Any, eqns: Sequence[Any], outputs: Sequence[Any]) -> tuple[An
         effects=set().union(*(eqn.effects for eqn in eqns)),
     )  # fmt: skip
     return ClosedJaxpr(own, []), inputs
+
+
+def silenced(jaxpr: Any) -> Any:
+    """Without its prints and other effects, as far as no result needs them."""
+    flat = flatten(ClosedJaxpr(jaxpr, []), lambda eqn: eqn.effects and not eqn.params["jaxpr"].consts, effects=True)
+    eqns = needed(flat.eqns, flat.outputs, effects=False)
+    return jaxpr.replace(eqns=eqns, outvars=flat.outputs, effects=set().union(*(eqn.effects for eqn in eqns)))
 
 
 def evaluate(whole: Any, eqn: Any, operands: Sequence[Any]) -> list[Any]:

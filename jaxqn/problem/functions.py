@@ -62,8 +62,8 @@ class Functions:
 
     def with_product(self, x: Vector, params: Params, multipliers: Vector, with_f: Array) -> WithProduct | None:
         """Of the Lagrangian, or without f of the constraints alone."""
-        of_f = self.objective.with_product(x, params.of_f)
-        of_constraints = self.constraints.with_product(x, Weighing(params.of_constraints, multipliers))
+        of_f = self.objective.silent.with_product(x, params.of_f)
+        of_constraints = self.constraints.silent.with_product(x, Weighing(params.of_constraints, multipliers))
 
         def both(x: Vector, v: Vector) -> tuple[Vector, Vector]:
             (grad, product), (pull, turn) = of_f(x, v), of_constraints(x, v)  # type: ignore[misc]

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -267,6 +267,11 @@ class Objective:
         traced = self.program.jit(Objective._users_product, self)
         return (lambda x, v: traced(x, params, v)) if traces(traced, x, params, x) else None
 
+    @property
+    def silent(self) -> Self:
+        """The same function, without the effects that it can do without."""
+        return replace(self, program=self.program.silent) if isinstance(self.program, Program) else self
+
     def _users_product(self, x: Vector, params: Sequence[Array], v: Vector) -> tuple[Vector, Vector]:
         forward = self.gradient != "reverse" or not jaxprs.has_reverse_rule(self._primitives)
         return operators.gradient_and_product(lambda x: self(x, params).grad, x, v, forward=forward)
@@ -274,12 +279,7 @@ class Objective:
     @property
     def has_own_rules(self) -> bool:
         """Whether its derivatives rest on more than the rules of JAX's primitives."""
-        inside: set[str] = set()
-        if isinstance(self.program, Program):  # what only feeds a callback does not count
-            whole = self.program.jaxpr
-            inside = jaxprs.primitives(
-                whole.replace(eqns=jaxprs.needed(whole.eqns, whole.outvars, effects=False)), True
-            )
+        inside = jaxprs.primitives(self.program.silent.jaxpr, hidden=True) if isinstance(self.program, Program) else ()
         by_hand = any(name.startswith(("custom_jvp", "custom_vjp", "stop_gradient")) for name in inside)
         return by_hand or self.gradient in ("returned", "separate")
 

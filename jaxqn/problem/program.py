@@ -52,6 +52,10 @@ class Program:
     def __call__(self, inputs: Sequence[Array], params: Sequence[Array]) -> PyTree:
         return self.output.fill(_evaluate(self.jaxpr, inputs, params))
 
+    @functools.cached_property
+    def silent(self) -> "Program":
+        return Program(jaxprs.silenced(self.jaxpr), self.output, self.jitted) if self.has_effects else self
+
     @property
     def compiled(self) -> Any:
         """The program under jit. It returns the arrays of `output`."""

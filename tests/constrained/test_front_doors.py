@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import jaxqn
 from jaxqn import Constraint, Status
 from tests.constrained.cases import d, q
-from tests.support import compilations, equations, rosenbrock
+from tests.support import compilations, equations, rosenbrock, spy
 
 DISC = Constraint(d, lower=0)
 BOTH = pytest.mark.parametrize("method", ["sqp", "auglag"])
@@ -282,3 +282,14 @@ def test_scipy_takes_auglag_for_numpy_functions(with_jacobians):
     assert ours.success and ours.maxcv <= 1e-14 and len(seen) == ours.nit
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
     assert ours.hess_inv.todense().shape == (3, 3) and ours.multipliers[0] == 0
+
+
+def test_a_function_that_prints_keeps_its_exact_products_and_is_heard_once_for_each_evaluation():
+    watched, seen = spy(rosenbrock)
+    disc = Constraint(lambda x: x @ x, upper=1)
+    loud, quiet = (
+        jaxqn.minimize(fun, np.zeros(2), constraints=disc)
+        for fun in (lambda x: 2 * watched(x), lambda x: 2 * rosenbrock(x))
+    )
+    jax.effects_barrier()
+    assert loud.success and (loud.nfev, loud.nhev) == (quiet.nfev, quiet.nhev) and len(seen) == loud.nfev
