@@ -29,7 +29,7 @@ def solve(algorithm: Algorithm[R], plain: Solve, hinted: Solve, batched: Inputs,
     """Both functions solve one member. Only the `plain` one may be batched."""
     together = jax.vmap(plain, (axes(batched),))
     is_small = all(map(fits_kernel, algorithm.objective.program.jaxpr.eqns))
-    if is_small and not JOINS_BY_ITSELF:
+    if is_small and size != 0 and not JOINS_BY_ITSELF:
         member = jax.eval_shape(lambda: _members(inputs, batched, jnp.uint32(0)))
         is_small = is_one_kernel(algorithm.compiled(loop.steps), member, jax.eval_shape(algorithm.init, member))
     if is_small:

@@ -10,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Var, jaxpr_as_fun, jaxprs_in_params
 
 from jaxqn.arrays import jaxprs
@@ -101,18 +102,48 @@ class Interpreter:
             if params["jaxpr"] not in self._calls:
                 self._calls[params["jaxpr"]] = self._piece(params["jaxpr"], shared=False)
             return self._calls[params["jaxpr"]]
-        if eqn.primitive.name != "while":
-            return self._program(params.get("call_jaxpr") or params["jaxpr"])
-        goes_on, body = self._program(params["cond_jaxpr"]), self._program(params["body_jaxpr"])
-        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        if eqn.primitive.name == "while":
+            return _while(eqn, self._program(params["cond_jaxpr"]), self._program(params["body_jaxpr"]))
+        if eqn.primitive.name == "scan":
+            return _scan(eqn, self._program(params["jaxpr"]))
+        if eqn.primitive.name == "cond":
+            branches = [self._program(branch) for branch in params["branches"]]
+            return lambda answer, index, *args: branches[int(index)](answer, *args)
+        return self._program(params[{"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}[eqn.primitive.name]])
 
-        def loop(answer: Any, *args: Any) -> Sequence[Any]:
-            carry: Sequence[Any] = args[second:]
-            while goes_on(answer, *args[:first], *carry)[0]:
-                carry = body(answer, *args[first:second], *carry)
-            return carry
 
-        return loop
+def _while(eqn: Any, goes_on: _Part, body: _Part) -> _Part:
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+
+    def loop(answer: Any, *args: Any) -> Sequence[Any]:
+        carry: Sequence[Any] = args[second:]
+        while goes_on(answer, *args[:first], *carry)[0]:
+            carry = body(answer, *args[first:second], *carry)
+        return carry
+
+    return loop
+
+
+def _scan(eqn: Any, body: _Part) -> _Part:
+    inner, trips = eqn.params["jaxpr"].jaxpr, range(eqn.params["length"])
+
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(whole.aval.shape == one.aval.shape for whole, one in zip(outside, inside, strict=True))
+
+    given, carried = unstacked(eqn.invars, inner.invars), unstacked(eqn.outvars, inner.outvars)
+
+    def loop(answer: Any, *args: Any) -> Sequence[Any]:
+        carry, items = args[given - carried : given], list(map(np.asarray, args[given:]))
+        stacks = [np.empty(var.aval.shape, var.aval.dtype) for var in eqn.outvars[carried:]]
+        for trip in reversed(trips) if eqn.params["reverse"] else trips:
+            results = body(answer, *args[: given - carried], *carry, *(item[trip] for item in items))
+            carry = tuple(results[:carried])
+            for stack, row in zip(stacks, results[carried:], strict=True):
+                stack[trip] = row
+        return *carry, *stacks
+
+    return loop
 
 
 def _in_order(inputs: Sequence[Var], consts: dict[Var, Any], parts: list[Any], outputs: Sequence[Any]) -> _Part:

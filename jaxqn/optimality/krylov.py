@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxqn.arrays import vectors
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.probes import signs
+from jaxqn.arrays.stages import in_stages
 from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, select, where
 from jaxqn.linalg import equilibration
 from jaxqn.linalg.iterative import ConjugateGradients
@@ -111,7 +112,10 @@ class Krylov:
         return state._replace(flat=flat, solve=solve)
 
     def proposal(self, oracle: Oracle, measured: Measurement[_Steps]) -> Proposal:
-        candidate, state = self.candidate, measured.state
+        return in_stages(self._proposal, measured.state)  # or each sum would store its terms
+
+    def _proposal(self, state: _Steps) -> Proposal:
+        candidate = self.candidate
         scale, solve, concave = state.scale, state.solve, state.solve.curvature < 0
         stretch = jnp.where(solve.curvature <= 0, jnp.where(concave, lax.rsqrt(-solve.curvature), 1), 0)
         rows = shared(jax.tree.map(lambda part: jnp.where(stretch > 0, stretch * part, 0)[None], solve.direction))

@@ -60,6 +60,35 @@ def test_numpy_gives_what_xla_gives(dtype):
         jax.tree.map(lambda ours, xla: assert_allclose(ours, xla, 1e-6, strict=True), found, compiled(a, index))
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_call_inside_a_scan_and_a_branch(reverse):
+    @jax.jit
+    def _users_function(x):
+        return jnp.sin(x)
+
+    def stage(weight, rows):
+        def trip(total, row):
+            own = lax.cond(row[0] > 0, _users_function, jnp.negative, weight * row)
+            return total / 2 + own, (total, own.sum())
+
+        return lax.scan(trip, jnp.ones(3), rows, reverse=reverse)
+
+    inputs = np.arange(3.0), np.random.default_rng(0).normal(size=(5, 3))
+    with Interpreter() as interpreter:
+        interpreted = interpreter.stage(stage, *inputs)[0]
+    jax.tree.map(lambda ours, xla: assert_allclose(ours, xla, strict=True), interpreted(*inputs), stage(*inputs))
+
+
+@pytest.mark.long
+def test_constraints_on_more_variables_than_one_block_of_products():
+    target = np.linspace(-1, 2, 40)
+    result = jaxqn.minimize(
+        lambda x: jnp.sum((x - target) ** 2), np.zeros(40), constraints=jaxqn.Constraint(lambda x: x @ x, upper=1)
+    )
+    assert result.success
+    assert_allclose(result.x, target / np.linalg.norm(target), atol=1e-8)
+
+
 @pytest.mark.long
 def test_a_long_program_of_many_leaves_is_compiled_outside_the_loop():
     x0 = {f"leaf{number:03}": np.zeros(3) for number in range(300)}

@@ -21,7 +21,9 @@ def primitives(jaxpr):
     return names + [name for inner in jax.extend.core.subjaxprs(jaxpr) for name in primitives(inner)]
 
 
-def test_with_a_tolerance_there_is_one_loop_with_one_copy_of_the_objective(method):
+def test_with_a_tolerance_there_is_one_loop_with_one_copy_of_the_objective(method, monkeypatch):
+    monkeypatch.setattr("jaxqn.drivers.compiled.HINTS_ARE_ON", False)  # a hint wraps the loop, and hides it
+
     def program(**options):
         traced = jax.make_jaxpr(lambda x: jaxqn.minimize(lambda x: jnp.tanh(x @ x), x, method=method, **options).x)
         return primitives(traced(START).jaxpr)
