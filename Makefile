@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 CORE := tests/test_hard_inputs.py tests/optimality/test_cases.py tests/results/test_checkpoints.py tests/drivers tests/arrays \
 	tests/problem/test_program.py tests/problem/test_weights.py tests/constrained/test_cases.py
 
-.PHONY: demo test test-core test-long test-all lint constraints
+.PHONY: demo test test-core test-long lint constraints
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py
@@ -20,9 +20,6 @@ test-core: $(VENV)/.has-core
 
 test-long: $(VENV)/.has-test
 	$(PYTEST) -m long
-
-test-all: $(VENV)/.has-test
-	$(PYTEST)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
