@@ -109,7 +109,7 @@ class Interpreter:
         if eqn.primitive.name == "cond":
             branches = [self._program(branch) for branch in params["branches"]]
             return lambda answer, index, *args: branches[int(index)](answer, *args)
-        return self._program(params[{"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}[eqn.primitive.name]])
+        return self._program(params.get("call_jaxpr") or params["jaxpr"])
 
 
 def _while(eqn: Any, goes_on: _Part, body: _Part) -> _Part:
