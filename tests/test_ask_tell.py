@@ -42,6 +42,7 @@ def in_a_loop(loop, fun, x0, *args):
     return jax.lax.while_loop(lambda state: ~state.done, step, loop.init(x0))
 
 
+@pytest.mark.sweep
 def test_it_solves_a_numpy_function_and_counts_every_evaluation(dtype):
     state, _ = solve(LOOP, dtype(START), lambda x: tuple(map(dtype, rosen(x))))
     assert state.status == Status.CONVERGED and state.x.dtype == dtype
@@ -105,6 +106,7 @@ def test_with_a_tolerance_it_has_the_iterates_of_minimize():
     assert_allclose(state.x, result.x, rtol=1e-10)
 
 
+@pytest.mark.long
 def test_every_point_lies_within_the_bounds():
     def evaluate(x):
         value, grad = rosen(np.array([x["a"], x["b"]]))

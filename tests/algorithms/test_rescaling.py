@@ -32,6 +32,7 @@ def assert_at_minimum(x, tolerance=1e-6):
     assert abs(gradient(np.asarray(x, float)) / UNITS).max() < tolerance
 
 
+@pytest.mark.long
 def test_raw_features_take_few_evaluations(dtype):
     result = jaxqn.minimize(logistic, np.zeros(N, dtype), (RAW.astype(dtype),))
     assert result.success and result.nfev + result.nhev < 250

@@ -34,7 +34,7 @@ def test_a_huge_idle_variable_does_not_throw_a_small_one_onto_a_plateau():
 
 
 @BOUNDS
-@pytest.mark.sweep
+@pytest.mark.long
 def test_a_narrow_line_far_from_zero(bounds):
     rng, hertz = np.random.default_rng(0), np.float32(5.2e9 + np.linspace(-1e7, 1e7, 100))
     truth, spread = np.array([0.4, 5.2e9, 1e6, 0.1]), np.array([0.2, 1e6, 5e5, 0.1])
@@ -51,7 +51,7 @@ def test_a_narrow_line_far_from_zero(bounds):
 
 @BOUNDS
 @pytest.mark.parametrize("family", ["poisson", "logistic"])
-@pytest.mark.sweep
+@pytest.mark.long
 def test_a_regression_on_raw_features_finds_its_intercept(family, bounds):
     """The intercept and the year form a valley, and the intercept's gradient is the smallest by far."""
     rng, shape = np.random.default_rng(0), (10, 400)

@@ -94,6 +94,7 @@ def test_a_likelihood_with_no_minimum_fails(method, dtype):
         assert not result.success, value
 
 
+@pytest.mark.long
 def test_a_valley_that_rounding_hides(method):
     """On the unit circle the gradient across the valley is all rounding, and larger than the one along it."""
     result = jaxqn.minimize(lambda x: x[0] + 1e6 * (x @ x - 1) ** 2, np.float32([1.1, 0.1]), method=method)
@@ -157,6 +158,7 @@ def test_noise_is_measured_or_stated(method, stated):
         assert rosenbrock(result.x) < 10 * level
 
 
+@pytest.mark.long
 def test_stated_noise_ends_a_solve_sooner():
     weights = np.geomspace(1, 1e3, 300)
     full, rough = (jaxqn.minimize(lambda x: 1 + weights @ (x - 1) ** 4, 0 * weights, noise=n) for n in (0.0, 1e-4))
@@ -265,6 +267,7 @@ def test_a_variable_just_above_underflow_is_moved(method):
         assert_allclose(result.x / units, [1, 1, 2, -0.5], atol=5e-3)
 
 
+@pytest.mark.long
 def test_a_hump_that_passed_for_noise_is_forgotten():
     """Two variables are asleep, so a step across the valley's bend seems short, and the offset makes it seem slight."""
     units = np.array([8.97931793e-03, 1.94543514e-04, 6.24931063e03, 1.31278399e03])

@@ -110,8 +110,8 @@ def test_a_model_is_watched_traced_stopped_and_resumed(method):
         jaxqn.minimize(rosenbrock, np.zeros(3), state=cold.state)
 
 
-@pytest.mark.sweep
 @BOTH
+@pytest.mark.long
 def test_contradictions_are_named_or_within_ctol_and_new_limits_compile_nothing(method):
     def solve(low, high, ctol=0.0, **options):
         constraints = {
@@ -229,6 +229,7 @@ def test_scipy_takes_its_three_forms_as_plain_numpy():
 
 
 @BOTH
+@pytest.mark.long
 def test_a_solver_steps_through_the_iterates_of_minimize(method):
     def disc(x, radius):
         return {"disc": x @ x - radius**2}
@@ -267,6 +268,7 @@ def test_a_solver_with_constraints_under_vmap_and_scan(method):
 
 
 @pytest.mark.parametrize("with_jacobians", [True, False])
+@pytest.mark.long
 def test_scipy_takes_auglag_for_numpy_functions(with_jacobians):
     seen, given = [], lambda jac: jac if with_jacobians else None
     rows = [
@@ -274,7 +276,7 @@ def test_scipy_takes_auglag_for_numpy_functions(with_jacobians):
         scipy.optimize.LinearConstraint([[1, 0, -2]], 0.1, 0.1),
     ]
     solve = functools.partial(
-        scipy.optimize.minimize, scipy.optimize.rosen, np.full(3, 0.5), jac=given(scipy.optimize.rosen_der),
+        scipy.optimize.minimize, scipy.optimize.rosen, [0.55, 0.4, 0.2], jac=given(scipy.optimize.rosen_der),
         constraints=rows, bounds=[(None, 0.6)] * 3,
     )  # fmt: skip
     ours = solve(method=jaxqn.scipy.method, options={"method": "auglag"}, callback=seen.append)
@@ -284,6 +286,7 @@ def test_scipy_takes_auglag_for_numpy_functions(with_jacobians):
     assert ours.hess_inv.todense().shape == (3, 3) and ours.multipliers[0] == 0
 
 
+@pytest.mark.long
 def test_a_function_that_prints_keeps_its_exact_products_and_is_heard_once_for_each_evaluation():
     watched, seen = spy(rosenbrock)
     disc = Constraint(lambda x: x @ x, upper=1)

@@ -11,8 +11,8 @@ from jaxqn import Constraint
 from tests.support import bowl, random_problem
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(("method", "dtype"), [("sqp", np.float32), ("sqp", np.float64), ("auglag", np.float64)])
+@pytest.mark.long
 def test_convex_problems_agree_with_slsqp_in_any_units(method, dtype):
     count, size, rng = 24, 7, np.random.default_rng(0)
     a, b = map(np.stack, zip(*(random_problem(seed, size, 30) for seed in range(count)), strict=True))

@@ -78,7 +78,7 @@ def lifted_normal(p, draws, constant):
 
 
 @BOTH
-@pytest.mark.sweep
+@pytest.mark.long
 def test_a_constant_does_not_hide_that_there_is_no_minimum(method, dtype):
     for value in np.r_[3, 0.1, -700.3, np.random.default_rng(0).uniform(-1e4, 1e4, 5)]:
         for constant in np.geomspace(100, 1e5, 10, dtype=dtype):

@@ -96,6 +96,7 @@ def test_both_kinds_of_callback():
     assert (result.status, result.success) == (99, False) and 0.01 < result.fun < 1
 
 
+@pytest.mark.long
 def test_basinhopping():
     def fun(x):
         return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]

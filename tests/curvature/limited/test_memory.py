@@ -39,6 +39,7 @@ def test_a_resized_ring_is_bfgs_on_its_newest_pairs(steps, wide):
     assert_allclose(product, from_pairs(np.diag(state.scale), np.array(pairs)) @ v, atol=1e-10)
 
 
+@pytest.mark.long
 def test_more_pairs_save_evaluations_and_the_state_has_ten():
     default, ten = (jaxqn.minimize(costly, np.zeros(N), PROBLEM, method=m, gtol=1e-8) for m in ("auto", "lbfgs"))
     assert_allclose(default.x, np.linalg.solve(*PROBLEM), atol=1e-7)
