@@ -1,5 +1,7 @@
 """The default method holds more pairs where the objective is costly, and saves ten."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jaxqn.curvature.limited import memory
 from jaxqn.curvature.method import Model
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.work import work
-from tests.support import equations, from_pairs, quadratic, random_problem
+from tests.support import from_pairs, quadratic, random_problem
 
 N = 240
 PROBLEM = random_problem(0, N, 3000)
@@ -24,8 +26,8 @@ def costly(x, a, b):
 
 def pairs_held(solve, *args):
     """The longest history in the program."""
-    shapes = {var.aval.shape for eqn in equations(jax.make_jaxpr(solve)(*args).jaxpr) for var in eqn.outvars}
-    return max(shape[-2] for shape in shapes if len(shape) >= 2 and shape[-1] == args[0].shape[-1] > 100 >= shape[-2])
+    lengths = re.findall(rf"(\d+)x{args[0].shape[-1]}xf64>", jax.jit(solve).lower(*args).as_text())
+    return max(length for length in map(int, lengths) if length <= 100)
 
 
 @pytest.mark.parametrize(("steps", "wide"), [(3, 7), (12, 7), (12, 3)])
