@@ -34,5 +34,5 @@ constraints:
 	.ci/renew-constraints
 
 $(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	@touch $@
