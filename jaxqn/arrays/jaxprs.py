@@ -145,7 +145,8 @@ def detached(jaxpr: Any) -> Any:
 def _copied(array: Any) -> Any:
     """On the host, if NumPy can hold its type."""
     aval = jax.typeof(array)
-    if aval.weak_type or not aval.sharding.mesh.empty or not isinstance(aval.dtype, np.dtype):
+    is_plain = isinstance(aval.dtype, np.dtype) and aval.dtype == jax.dtypes.canonicalize_dtype(aval.dtype)
+    if aval.weak_type or not aval.sharding.mesh.empty or not is_plain:
         with jax.ensure_compile_time_eval():
             return copy.deepcopy(array)
     return np.array(array)

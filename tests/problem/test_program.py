@@ -214,3 +214,12 @@ def test_the_cache_holds_no_array_of_an_earlier_objective(spoil):
     jax.eval_shape(lambda x: jaxqn.minimize(objective(first), x, ftol=1e-3), np.zeros(2))
     first.fill(0) if spoil == "changed" else first.delete()
     assert_allclose(jaxqn.minimize(objective(make(numbers)), np.zeros(2), gtol=1e-9).x, numbers)
+
+
+@pytest.mark.mixes_dtypes
+def test_wide_indices_from_before_x64_was_turned_off():
+    indices = jnp.array([0, -2], "int64")
+    with jax.enable_x64(False):
+        result = jaxqn.minimize(lambda x: jnp.sum((x[indices] - 2) ** 2) + x[2] ** 2, jnp.ones(3))
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, 2, 0], atol=1e-5)
