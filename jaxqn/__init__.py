@@ -38,6 +38,7 @@ from jaxqn.curvature.scaling import (
 from jaxqn.curvature.secant import AndreiSecant, PowellDamping, Secant, YuanSecant, ZhangSecant
 from jaxqn.curvature.step import Step
 from jaxqn.drivers.watcher import Iterate
+from jaxqn.finding import find_sparsity
 from jaxqn.fitting import least_squares
 from jaxqn.line_search.armijo import Armijo
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
@@ -51,6 +52,8 @@ from jaxqn.optax.transformation import QuasiNewtonState, SearchState
 from jaxqn.optimality.status import Status
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.constraints import Constraint
+from jaxqn.problem.points import pointwise
+from jaxqn.problem.sparsity import Sparsity
 from jaxqn.results import exporting, flax_states
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
@@ -129,6 +132,7 @@ __all__ = [
     "Shanno",
     "Skip",
     "Solver",
+    "Sparsity",
     "State",
     "Status",
     "Step",
@@ -140,6 +144,7 @@ __all__ = [
     "YuanSecant",
     "ZhangSecant",
     "dot",
+    "find_sparsity",
     "get_method",
     "least_squares",
     "methods",
@@ -147,5 +152,6 @@ __all__ = [
     "minimize_batch",
     "minimize_scalar",
     "optax",
+    "pointwise",
     "scipy",
 ]

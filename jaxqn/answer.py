@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,10 +20,12 @@ from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point, needs_second_derivative
 from jaxqn.problem.orthants import Orthants
 from jaxqn.problem.residuals import Residuals
+from jaxqn.problem.structure import Structure
 from jaxqn.results.saved import Saved
 from jaxqn.results.trace import Records
 from jaxqn.sensitivity import constrained
 from jaxqn.sensitivity.covariance import Estimate, Root, from_hessian, from_jacobian
+from jaxqn.sensitivity.factored import from_factor
 from jaxqn.sensitivity.implicit import AtMinimum, Found, Implicit, is_direct
 
 _DIRECT_UP_TO = 500  # variables and constraints, for derivatives
@@ -54,6 +57,7 @@ class Answer(NamedTuple):
     records: Records | None
     undetermined: list[Array]  # for each variable, whether a success found f level along it
     met: Met | None
+    sampled: Array | None
 
 
 def answer_of(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solution: Solution) -> Answer:
@@ -68,7 +72,9 @@ def answer_of(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solu
             direct = Implicit(solver="direct", ridge=options.ridge)
             options = direct if is_direct(options, is_small) else dataclasses.replace(options, solver="cg")
         given = inputs.of_functions(functions), inputs.box(layout)
-        point, multipliers = constrained.attach(functions, options, solution.optimum, ~is_lost(status), *given)
+        point, multipliers = constrained.attach(
+            functions, options, algorithm.structure, solution.optimum, ~is_lost(status), *given
+        )
         met = Met.of(functions, inputs, solution.optimum, multipliers)
 
     # A success has no NaN. Unlike constants, these marks take the sharding of x.
@@ -82,17 +88,22 @@ def answer_of(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solu
     named = [leaf != 0 for leaf in layout.unpack(marks, work=True)]
     grad = list(map(jnp.conj, layout.unpack(point.grad)))
     variables = layout.unpack(point.x)
-    return Answer(variables, point.value, grad, point.aux, success, nhev, solution.saved, solution.records, named, met)
+    sampled = None if undetermined is None or undetermined.sampled is None else success & undetermined.sampled
+    return Answer(
+        variables, point.value, grad, point.aux, success, nhev, solution.saved, solution.records, named, met, sampled
+    )
 
 
 def _differentiable(algorithm: Algorithm[Any], options: Implicit, inputs: Inputs, solution: Solution) -> Point:
     layout, core = algorithm.objective.layout, solution.saved.core
     if isinstance(algorithm.stored, GaussNewton) and is_direct(options, True):
         options = Implicit(solver="direct", ridge=options.ridge)  # CG would square the condition of a fit's Jacobian
-    hints = (core.curvature, lax.stop_gradient(inputs.initial))
+    hints = core.curvature, lax.stop_gradient(inputs.initial), core.progress.nfev
     sides = _sides(layout, inputs, solution.point, core.progress.status)
     found = Found(solution.point, hints, ~is_lost(core.progress.status), sides)
-    point = AtMinimum(algorithm.objective, options, algorithm.stored).attach(found, inputs.params, inputs.box(layout))
+    point = AtMinimum(algorithm.objective, options, algorithm.structure, algorithm.stored).attach(
+        found, inputs.params, inputs.box(layout)
+    )
     region = inputs.region(layout).box
     return point._replace(grad=region.subgradient(point.x, point.grad)) if isinstance(region, Orthants) else point
 
@@ -106,14 +117,18 @@ def _sides(layout: Layout, inputs: Inputs, point: Point, status: Array) -> Vecto
     return where(blockwise(lambda side: (side == 0) & is_success(status), pressed), resting, pressed)
 
 
-def errors_of(algorithm: Algorithm[Any], kind: bool | str, inputs: Inputs, answer: Answer) -> Root:
+def errors_of(
+    algorithm: Algorithm[Any], kind: bool | str, structure: Structure | None, inputs: Inputs, answer: Answer
+) -> Root:
     with needs_second_derivative("covariance"):
-        root = _root(algorithm, kind == "absolute", inputs, answer)
+        root = _root(algorithm, kind == "absolute", structure, inputs, answer)
     # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
-    return Root(jnp.where(root.flaw == 0, root.factor, 0), jnp.where(root.flaw == 0, root.logdet, 0), root.flaw)
+    return Root(*jax.tree.map(lambda part: jnp.where(root.flaw == 0, part, 0), root[:2]), root.flaw)
 
 
-def _root(algorithm: Algorithm[Any], absolute: bool, inputs: Inputs, answer: Answer) -> Root:
+def _root(
+    algorithm: Algorithm[Any], absolute: bool, structure: Structure | None, inputs: Inputs, answer: Answer
+) -> Root:
     objective, layout, functions = algorithm.objective, algorithm.objective.layout, algorithm.functions
     flat, box, core = layout.flattened(), inputs.box(layout), answer.saved.core
     box = box and Box(*(flat.convert(end, layout) for end in box))
@@ -123,6 +138,8 @@ def _root(algorithm: Algorithm[Any], absolute: bool, inputs: Inputs, answer: Ans
         return constrained.errors(functions, estimate._replace(params=both), answer.met.optimum, absolute)
     sides = lax.stop_gradient(_sides(layout, inputs, core.point, core.progress.status))
     space = FreeVariables(jnp.ones(layout.size, bool) if sides is None else flat.convert(sides, layout) == 0)
+    if structure is not None:
+        return from_factor(objective, structure, estimate, space.free, absolute)
     if isinstance(objective, Residuals):
         return from_jacobian(objective, estimate, space, lambda *_: space, absolute)
     return from_hessian(objective, estimate, space, lambda *_: space)

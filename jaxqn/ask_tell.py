@@ -68,7 +68,12 @@ class AskTell:
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(_told, jac=True, **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        return Solver(
+            _told,
+            jac=True,
+            sparsity=False,
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)},
+        )
 
     @own_work()
     def init(self, x0: PyTree, *, state: State | None = None) -> SteppedState:
@@ -77,7 +82,7 @@ class AskTell:
         if layout.has_half_precision:
             raise ValueError("In half precision, the points that are asked for would be lost in rounding. Use float32.")
         blank = jnp.zeros((), layout.dtype), layout.build_variables(variables)
-        algorithm, inputs, fixed = prepare(self._solver, x0, blank, state)
+        algorithm, inputs, fixed, _ = prepare(self._solver, x0, blank, state)
         algorithm = _resumable(algorithm)
         saved, work = algorithm.compiled(_init)(inputs)
         return SteppedState(
@@ -127,7 +132,7 @@ def _checked(state: Any) -> SteppedState:
 
 
 def _resumable(algorithm: Algorithm[Any]) -> Resumable:
-    return Resumable(**vars(algorithm))
+    return Resumable(**vars(algorithm) | {"structure": None})
 
 
 def _saved(algorithm: Resumable, inputs: Inputs, run: Any) -> tuple[Saved, list[Any]]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.algorithms import choice
 from jaxqn.algorithms.levenberg_marquardt import Backtracking
 from jaxqn.algorithms.trust_region import GaussNewton
 from jaxqn.arrays.vectors import PyTree
@@ -20,13 +21,15 @@ from jaxqn.minimization import Reporting, solve
 from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.problem.residuals import LOSSES, Residuals
 from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
+from jaxqn.problem.sparsity import Sparsity
+from jaxqn.problem.structure import Structures
 from jaxqn.results.printing import is_concrete
 from jaxqn.results.result import Result
 from jaxqn.results.state import State, stores_like
 from jaxqn.sensitivity.implicit import Implicit
-from jaxqn.solver import Fit, Solver
+from jaxqn.solver import Chosen, Fit, Solver
 
-# Such a Jacobian takes 80 MB in float64. Users restore saved states into the shapes that these give, so they must stay.
+# Beyond these a fit saves the tree of L-BFGS. Users restore saved states into those shapes, so they must stay.
 _MOST_ENTRIES, _MOST_VARIABLES, _MOST_PASSES = 10_000_000, 1000, 1000
 
 
@@ -61,6 +64,7 @@ def least_squares(
     weights: Any = None,
     constraints: Any = None,
     ctol: Any = None,
+    sparsity: Sparsity | bool | None = None,
 ) -> Result:
     """Minimizes the cost ½Σr² of `residuals(x, *args)`. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -74,8 +78,8 @@ def least_squares(
         f_scale: The size of residual at which a robust loss sets in.
         covariance: True takes the errors of the data from their scatter about the fit.
             "absolute" says that the residuals are already divided by those errors.
-        method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, past 1,000
-            variables, and past 10 million entries in the Jacobian. Any method of `minimize` runs on the cost,
+        method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, and where a dense
+            Jacobian would take more work or memory. Any method of `minimize` runs on the cost,
             and with `constraints` its choice does. "lm" insists on Gauss–Newton steps.
         jac: None for autodiff, in the mode that suits the shape; "forward"; "differences"; a function that
             returns the Jacobian as `jax.jacobian` would; or True if `residuals` returns (residuals, Jacobian).
@@ -109,7 +113,7 @@ def least_squares(
     solver = Solver(
         residuals, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
-        x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol,
+        x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol, sparsity=sparsity,
     )  # fmt: skip
     fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, demanded, state))
     wanted = Reporting(trace, callback, progress, implicit, covariance)
@@ -127,20 +131,18 @@ def _checked(weights: Any) -> Any:
     return weights
 
 
-def _choose(solver: Solver, demanded: str | None, state: State | None, objective: Residuals) -> Method | None:
+def _choose(solver: Solver, demanded: str | None, state: State | None, structures: Structures) -> Chosen | None:
     """`demanded` is the name by which the caller asked for Gauss–Newton steps."""
     if not catalog.is_auto(solver.method) or solver.l1 is not None:
         return None
-    if state is not None and not stores_like(state, GaussNewton()) and not demanded:
-        return None
+    objective = structures.problem.objective
+    assert isinstance(objective, Residuals)
     size, passes = objective.layout.size, objective.passes
     entries = size * objective.count
     fits = isinstance(size + passes, int) and size <= _MOST_VARIABLES and passes <= _MOST_PASSES
     fits = fits and (not isinstance(entries, int) or entries <= _MOST_ENTRIES)  # an export may leave the rows open
-    if demanded and not fits:
-        raise ValueError(
-            f"method={demanded!r} takes at most {_MOST_VARIABLES:,} variables, {_MOST_ENTRIES:,} entries in the "
-            f"Jacobian and {_MOST_PASSES:,} passes to build it, but this fit has {size}, {entries} and {passes}. "
-            "Drop method=, and L-BFGS takes over."
-        )
-    return GaussNewton(line_search=Backtracking()) if fits else catalog.get_method("lbfgs")
+    stored = GaussNewton(line_search=Backtracking()) if fits else catalog.get_method("lbfgs")
+    if state is not None and not stores_like(state, stored) and not demanded:
+        return None
+    structure = choice.for_fit(structures, demanded, fits)
+    return Chosen(stored, structure, demanded is not None, structure and Backtracking())

@@ -24,6 +24,7 @@ from jaxqn.optimality.status import Status
 from jaxqn.problem.inputs import Inputs
 from jaxqn.problem.residuals import Residuals
 from jaxqn.problem.skeleton import is_traced
+from jaxqn.problem.sparsity import Sparsity
 from jaxqn.problem.statistics import with_statistics
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.result import Result
@@ -64,6 +65,7 @@ def minimize(
     l1: Any = None,
     constraints: Any = None,
     ctol: Any = None,
+    sparsity: Sparsity | bool | None = None,
 ) -> Result:
     """Minimizes `fun(x, *args)` from `x0`. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -99,10 +101,12 @@ def minimize(
             a prefix of it. By default the scales are learned.
         noise: The error in f, in its own units. Smaller changes do not count. By default it is measured.
         covariance: Whether to give `result.covariance`, the inverse of the true Hessian. For error
-            bars, `fun` must be a negative log-likelihood. Up to 5,000 variables.
+            bars, `fun` must be a negative log-likelihood. Up to 5,000 variables, unless it is sparse.
         l1: Adds Σλᵢ|xᵢ| to f, and finds exact zeros. λ is a number, or a pytree like x0 or a prefix of it.
         constraints: A `Constraint`, or a list or dict of them. SciPy's three forms are taken too.
         ctol: The violation that still counts as met, in the constraints' own units. By default only rounding does.
+        sparsity: Past 200 variables a solve looks for a sparse factor, unless the problem is plainly dense. True
+            always looks, and False never. Where indices are traced, pass what `find_sparsity` returns.
 
     Returns:
         A `Result`. Numerical trouble is reported in its `status`, never raised.
@@ -115,7 +119,7 @@ def minimize(
     solver = Solver(
         fun, method, line_search=line_search, bounds=bounds, has_aux=has_aux, jac=jac,
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
-        x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol,
+        x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol, sparsity=sparsity,
     )  # fmt: skip
     check_choice("covariance", covariance, False, True)
     wanted = Reporting(trace, callback, progress, implicit, covariance)
@@ -139,10 +143,11 @@ def solve(
     check_part("implicit", wanted.implicit, Implicit, "Implicit", optional=True)
     if wanted.callback is not None and not callable(wanted.callback):
         raise TypeError(f"callback must be a function of one argument, not {wanted.callback!r}.")
-    algorithm, inputs, fixed = prepare(solver, x0, args, state, fit)
+    algorithm, inputs, fixed, structures = prepare(solver, x0, args, state, fit)
     objective, layout, implicit = algorithm.objective, algorithm.objective.layout, wanted.implicit or Implicit()
     rows = None if algorithm.functions is None else algorithm.functions.constraints.rows
-    if wanted.covariance:
+    for_errors = structures.of_errors() if wanted.covariance else None
+    if wanted.covariance and for_errors is None:
         check_size(objective, rows.size if rows else 0)
     if wanted.trace:
         algorithm = dataclasses.replace(algorithm, trace_length=_trace_length(inputs.limits.maxiter))
@@ -161,7 +166,9 @@ def solve(
     fixed = with_statistics(solver.fun, layout, answer.variables, fixed, args)
     x, covariance = layout.build(answer.variables, fixed), None
     if wanted.covariance:
-        covariance = Covariance.of(algorithm.compiled(errors_of, wanted.covariance)(inputs, answer), x, layout)
+        covariance = Covariance.of(
+            algorithm.compiled(errors_of, wanted.covariance, for_errors)(inputs, answer), x, layout
+        )
     result = Result(
         x=x,
         fun=answer.value,
@@ -177,6 +184,8 @@ def solve(
         covariance=covariance,
         nhev=answer.nhev,
         _undetermined=layout.build_variables(answer.undetermined),
+        _sampled=answer.sampled,
+        _hidden=~answer.success if structures.is_hidden else None,
     )
     if rows is None or answer.met is None:
         return result
@@ -187,7 +196,7 @@ def solve(
 def _point_at_nan(solver: Solver, x: PyTree, args: tuple[Any, ...], fit: Fit | None) -> None:
     """The NaN is at x or right beside it. A short solve from there, in Python, lets JAX raise at the user's line."""
     with jax.disable_jit():
-        algorithm, inputs, _ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit)
+        algorithm, inputs, *_ = prepare(dataclasses.replace(solver, maxiter=None, maxfev=60), x, args, None, fit)
         loop.advance(algorithm, inputs, algorithm.init(inputs))
 
 

@@ -18,6 +18,7 @@ from jaxqn.arrays.manual_axes import vary, varying_axes, within_mesh
 from jaxqn.arrays.vectors import PyTree
 from jaxqn.checks import check_part
 from jaxqn.curvature import catalog
+from jaxqn.curvature.constrained import Interior
 from jaxqn.curvature.dense.method import with_factor
 from jaxqn.curvature.method import Method, Model, without_arrays
 from jaxqn.debugging import own_work
@@ -36,7 +37,9 @@ from jaxqn.problem.preconditioner import Initial, make_initial, read_units
 from jaxqn.problem.program import Memo
 from jaxqn.problem.residuals import ResidualCall, Residuals
 from jaxqn.problem.skeleton import is_traced
+from jaxqn.problem.sparsity import Probed, Sparsity
 from jaxqn.problem.statistics import with_statistics
+from jaxqn.problem.structure import Structure, Structures, read_sparsity
 from jaxqn.results.saved import Saved
 from jaxqn.results.state import State, SteppedState, adopt, check_version, is_factored, layout_of, saved_of, stores_like
 
@@ -74,18 +77,20 @@ class Solver:
     l1: Any = None
     constraints: Any = None
     ctol: Any = None
+    sparsity: Sparsity | bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "constraints", listed(self.constraints))
         catalog.choose_method(self.method, 0)
         check_part("line_search", self.line_search, LineSearch, "MoreThuente", optional=True)
+        read_sparsity(self.sparsity)
         _limits(self)
 
     @own_work()
     def init(self, x0: PyTree, *args: Any, state: State | None = None) -> State:
         """Evaluates f at x0. With `state`, keeps its curvature: do this when `args` change."""
         _traces.pop(self, None)
-        algorithm, inputs, fixed = prepare(self, x0, args, state)
+        algorithm, inputs, fixed, _ = prepare(self, x0, args, state)
         stepped = algorithm.compiled(_open)(inputs)
         opened = algorithm.state(stepped.saved, fixed, inputs.initial)
         return opened if algorithm.functions is None else SteppedState(**vars(opened), **stepped.beyond_core)
@@ -109,13 +114,20 @@ class Solver:
 _traces: weakref.WeakKeyDictionary[Solver, Memo] = weakref.WeakKeyDictionary()
 
 
+class Chosen(NamedTuple):
+    method: Method
+    structure: Structure | None = None
+    is_named: bool = False
+    line_search: LineSearch | None = None  # in place of the method's
+
+
 class Fit(NamedTuple):
     """Makes a solver's function one of residuals."""
 
     loss: str
     f_scale: Any
     weights: Any
-    choose: Callable[[Residuals], Method | None]  # the method to use in place of the solver's
+    choose: Callable[[Structures], Chosen | None] | None  # what to use in place of the solver's method
 
 
 class _Traced(NamedTuple):
@@ -132,6 +144,13 @@ class _Problem(NamedTuple):
     bounds: Bounds | None
     l1: list[Any] | None
 
+    @property
+    def probed(self) -> Probed:
+        objective, params, constraints, constrained = self.traced
+        return Probed(
+            objective, params, constraints, constrained.params if constrained else [], self.variables, self.bounds
+        )
+
 
 def _limits(solver: Solver) -> Limits:
     return read_limits(solver.gtol, solver.ftol, solver.xtol, solver.maxiter, solver.maxfev, solver.noise)
@@ -145,32 +164,49 @@ def _choose(solver: Solver, size: int, state: Any) -> Method:
     return catalog.choose_method(solver.method, size, solver.bounds is not None or solver.l1 is not None)
 
 
-def _method(solver: Solver, problem: _Problem, layout: Layout, state: Any, fit: Fit | None = None) -> Method:
-    objective, _, constraints, _ = problem.traced
+def _method(solver: Solver, problem: _Problem, structures: Structures, state: Any, fit: Fit | None = None) -> Chosen:
+    layout, constraints = problem.traced.objective.layout, problem.traced.constraints
     if constraints is not None:
         resumes = functools.partial(stores_like, state)
-        return choice.choose(solver.method, solver.line_search, layout.size, constraints.rows.size, resumes)
-    of_fit = fit.choose(objective) if fit and isinstance(objective, Residuals) else None
-    method = of_fit or _choose(solver, layout.size, state)
-    return with_factor(method, layout.dtype == np.float32 and problem.bounds is None and problem.l1 is None)
+        method = choice.choose(solver.method, solver.line_search, layout.size, constraints.rows.size, resumes)
+        is_named = isinstance(method, Interior)
+        is_free = catalog.is_auto(solver.method) and solver.line_search is None and not method.is_dense
+        return Chosen(method, choice.for_interior(structures, is_named) if is_named or is_free else None, is_named)
+    if of_fit := fit and fit.choose and fit.choose(structures):
+        return of_fit if of_fit.structure or of_fit.method.is_dense else _checked(solver, structures, of_fit.method)
+    is_plain = problem.bounds is None and problem.l1 is None
+    return _checked(
+        solver, structures, with_factor(_choose(solver, layout.size, state), layout.dtype == np.float32 and is_plain)
+    )
+
+
+def _checked(solver: Solver, structures: Structures, method: Method) -> Chosen:
+    """With the factor for its check, if one will follow."""
+    is_bounded = solver.bounds is not None or solver.l1 is not None
+    return Chosen(method, structures.of_hessian(is_bounded) if _limits(solver).is_default else None)
+
+
+def probed(solver: Solver, x0: PyTree, args: tuple[Any, ...], fit: Fit | None) -> Probed:
+    return _read(solver, *describe(x0, solver.frozen), args, fit).probed
 
 
 def prepare(
     solver: Solver, x0: PyTree, args: tuple[Any, ...], state: Any, fit: Fit | None = None
-) -> tuple[Algorithm[Any], Inputs, list[Any]]:
-    """Checks everything and traces the objective. Also returns the fixed arrays of x0."""
+) -> tuple[Algorithm[Any], Inputs, list[Any], Structures]:
+    """Checks everything and traces the objective. Also returns the fixed arrays of x0, and what factors there are."""
     layout, variables, fixed = describe(x0, solver.frozen)
     problem = _read(solver, layout, variables, fixed, args, fit)
-    method = _method(solver, problem, layout, state, fit)
-    layout = layout.flattened() if method.is_dense else layout
-    initial = make_initial(method.initial, layout, variables, solver.x_scale)
-    algorithm, inputs = _algorithm(solver, problem, method, layout, initial)
+    structures = Structures(problem.probed, solver.sparsity)
+    chosen = _method(solver, problem, structures, state, fit)
+    layout = layout.flattened() if chosen.method.is_dense else layout
+    initial = make_initial(chosen.method.initial, layout, variables, solver.x_scale)
+    algorithm, inputs = _algorithm(solver, problem, chosen, layout, initial)
     if state is not None:
         earlier = adopt(
             state, algorithm.stored, layout, lambda: jax.eval_shape(algorithm.compiled(_blank), inputs).core
         )
         inputs = inputs._replace(earlier=earlier)
-    return algorithm, inputs, fixed
+    return algorithm, inputs, fixed, structures
 
 
 def prepare_step(solver: Solver, state: State, args: tuple[Any, ...]) -> tuple[Algorithm[Any], Inputs]:
@@ -179,13 +215,14 @@ def prepare_step(solver: Solver, state: State, args: tuple[Any, ...]) -> tuple[A
     layout, initial = layout_of(state), state.initial
     variables = layout.unpack(state.core.point.x)
     problem = _read(solver, layout, variables, state.fixed, args, memo=_traces.setdefault(solver, {}))
+    structures = Structures(problem.probed, solver.sparsity)
     if problem.traced.constraints is None:
-        method = with_factor(_choose(solver, layout.size, state), is_factored(state))
+        chosen = _checked(solver, structures, with_factor(_choose(solver, layout.size, state), is_factored(state)))
     else:
-        method = _method(solver, problem, layout, state)
+        method = (chosen := _method(solver, problem, structures, state)).method
         layout = layout.flattened() if method.is_dense else layout
         initial = make_initial(method.initial, layout, variables, solver.x_scale) if method.is_dense else initial
-    algorithm, inputs = _algorithm(solver, problem, method, layout, initial)
+    algorithm, inputs = _algorithm(solver, problem, chosen, layout, initial)
     if not stores_like(state, algorithm.stored):
         raise ValueError("state comes from another method. Pass a state from this solver's `init`.")
     return algorithm, inputs
@@ -235,10 +272,10 @@ def _read(
 
 
 def _algorithm(
-    solver: Solver, problem: _Problem, method: Method, layout: Layout, initial: Initial
+    solver: Solver, problem: _Problem, chosen: Chosen, layout: Layout, initial: Initial
 ) -> tuple[Algorithm[Any], Inputs]:
     trace, traced, variables, bounds, l1 = problem
-    limits = _limits(solver)
+    limits, method = _limits(solver), chosen.method
     Model(method, initial).check_bounds(bounds or l1)
     # Inside shard_map, x will differ between devices if the problem does.
     axes = traced.objective.varying_axes | varying_axes((bounds, limits, initial))
@@ -252,8 +289,17 @@ def _algorithm(
     if traced.constraints is not None:
         functions = Functions.of(objective, dataclasses.replace(traced.constraints, layout=layout))
     by_differences = objective.gradient == "differences" and not isinstance(objective, Residuals)
-    search = solver.line_search or method.line_search
-    algorithm = choice.algorithm(without_arrays(method), search, objective, functions, objective.eps, by_differences)
+    search = solver.line_search or chosen.line_search or method.line_search
+    algorithm = choice.algorithm(
+        without_arrays(method),
+        search,
+        objective,
+        functions,
+        objective.eps,
+        by_differences,
+        chosen.structure,
+        chosen.is_named,
+    )
     return algorithm, Inputs(variables, traced.params, limits, bounds, initial, l1, traced.constrained)
 
 

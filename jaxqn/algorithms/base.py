@@ -21,6 +21,7 @@ from jaxqn.problem.functions import Functions
 from jaxqn.problem.inputs import Inputs
 from jaxqn.problem.objective import Objective, Point
 from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.structure import Structure
 from jaxqn.results.saved import Saved
 from jaxqn.results.state import State, own_copy
 from jaxqn.results.trace import Records
@@ -95,6 +96,7 @@ class Algorithm(ABC, Generic[R]):
 
     objective: Objective
     functions: Functions | None = field(default=None, kw_only=True)  # f with the constraints, if there are any
+    structure: Structure | None = field(default=None, kw_only=True)  # of a large problem that has a factor
     trace_length: int = field(default=0, kw_only=True)
 
     @property
@@ -139,9 +141,9 @@ class Algorithm(ABC, Generic[R]):
         fixed, initial = own_copy((fixed, initial))
         return State(*saved, fixed, initial, self.objective.layout, self.stored, self.objective.own_aux)
 
-    def sized_for(self, members: Any) -> Self:
+    def sized_for(self, members: Any) -> "Algorithm[Any]":
         """For a batch of so many, which share the memory."""
-        return self
+        return dataclasses.replace(self, structure=self.structure and self.structure.for_batch(members))
 
     def compiled(self, function: Callable[..., Any], *statics: Hashable) -> Any:
         """Returns `function(self, *statics, ...)` under jit, the same one each time."""

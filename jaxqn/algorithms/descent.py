@@ -5,6 +5,7 @@ member of a batch advances on every step, and no branch copies the curvature.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
@@ -21,9 +22,10 @@ from jaxqn.curvature.method import Curvature, Method, Model
 from jaxqn.curvature.step import Step
 from jaxqn.line_search.base import Line, LineSearch, Origin
 from jaxqn.line_search.runner import Search, begin_search, judge_trial, least_step
-from jaxqn.optimality import noise
+from jaxqn.optimality import factored, noise
 from jaxqn.optimality.candidate import Candidate, Oracle, sensitivity_at
 from jaxqn.optimality.check import Check, Finding
+from jaxqn.optimality.factored import Factored
 from jaxqn.optimality.progress import Progress
 from jaxqn.optimality.status import Status, first_that_holds, is_success
 from jaxqn.optimality.termination import Change, Evidence, has_plunged
@@ -303,6 +305,8 @@ class Descent(Algorithm[DescentRun]):
             gain = progress.recent_decrease + jnp.where(moved, last.line.value - fresh.line.value, 0)
             progress = progress._replace(recent_decrease=jnp.where(closes, 0, gain))
             closes &= gain <= stopping.CRAWL * stopping.scale_of_f(progress, fresh.line.value)
+            if self.structure is not None and not self.method.is_dense:
+                closes |= moved & (jax.lax.rem(progress.steps, jnp.int32(factored.interval(self.structure))) == 0)
         if context.region.box is not None and (is_dense or face.may_gather(x)):
             early = moved & (jax.lax.rem(progress.steps, jnp.int32(stopping.active_set_interval(x))) == 0)
             closes |= early & (is_dense or face.are_few(blockwise(jnp.invert, context.region.active(judged.point))))
@@ -333,7 +337,14 @@ class Descent(Algorithm[DescentRun]):
         by_hand = with_product is not None and objective.has_own_rules
         oracle = Oracle(lambda x: objective.at_trial(x, inputs.params), with_product, by_hand)
         check = self.check(context, run)
-        return self.after_check(context, run, check(oracle) if context.limits.is_default else check.scales(oracle))
+        if not context.limits.is_default:
+            return self.after_check(context, run, check.scales(oracle))
+        return self.after_check(context, run, check(oracle, self._factor(oracle, check, run)))
+
+    def _factor(self, oracle: Oracle, check: Check, run: DescentRun) -> Callable[[Candidate], Factored] | None:
+        if (structure := self.structure) is None:
+            return None
+        return lambda candidate: factored.factored(structure, oracle, candidate, check.variances, check.nfev)
 
     def check(self, context: Context, run: DescentRun) -> Check:
         model, curvature = self.model(context), run.curvature
@@ -355,7 +366,7 @@ class Descent(Algorithm[DescentRun]):
             point=point,
             region=region,
             free=region.free(point),
-            sensitivity=run.search.sensitivity,
+            sensitivity=run.search.sensitivity if self.structure is None else sensitivity_at(region, point),
             slack=slack if limits.noise is None else slack + limits.noise,
             decrease=progress.decrease,
             budget=limits.maxfev - progress.nfev,
@@ -384,7 +395,9 @@ class Descent(Algorithm[DescentRun]):
         status = jnp.where(
             run.running & ~run.stepping, evidence.status(limits, progress.nit, progress.nfev), before.status
         )
-        progress = progress._replace(status=status, needs_check=before.needs_check & (status != int(Status.RUNNING)))
+        again = status != int(Status.RUNNING)
+        again = again if finding.repeats is None else again | finding.repeats
+        progress = progress._replace(status=status, needs_check=before.needs_check & again)
         new = _arrived(run, point, progress, finding.step, moves).replace(direction=finding.direction)
         new = new.replace(undetermined=select(finding.finished, finding.undetermined, run.undetermined))
         return self._restarted(context, new, finding, goes_on, run.paused)

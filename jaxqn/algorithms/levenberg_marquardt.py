@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.algorithms import stopping, trust_region
-from jaxqn.algorithms.descent import Context, D, Descent, DescentRun, reopened
+from jaxqn.algorithms.descent import Context, D, Descent, DescentRun, Judged, reopened
 from jaxqn.algorithms.trust_region import GaussNewtonState, Outcome
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import PyTree, largest, norm
@@ -41,6 +41,14 @@ class Backtracking(LineSearch):
         return sufficient_decrease(line, trial, _ARMIJO), step, memory
 
 
+def is_too_long(run: DescentRun, judged: Judged, value: Array) -> Array:
+    """Whether a first trial with this f has failed so clearly that another direction is due."""
+    search, line = run.search, run.search.line
+    change = jnp.maximum(-search.step * line.slope, value - line.value)
+    is_clear = ~(change <= _CLEAR_CHANGE * line.noise) & (search.step > _CLEAR_STEP * line.min_step)
+    return ~run.opening & (search.trials == 0) & judged.goes_on & is_clear & (judged.search.step < search.step)
+
+
 @dataclass(frozen=True)
 class LevenbergMarquardt(Descent):
     objective: Residuals
@@ -56,9 +64,7 @@ class LevenbergMarquardt(Descent):
         flung = trust_region.flung(run.point, trial, linearized.jacobian, self.eps)
         flung &= is_first & (trial.value <= line.value + line.noise)
         judged = self._judged(context, run, trial, refused=flung.any())
-        change = jnp.where(flung.any(), jnp.inf, jnp.maximum(-search.step * line.slope, trial.value - line.value))
-        is_clear = ~(change <= _CLEAR_CHANGE * line.noise) & (search.step > _CLEAR_STEP * line.min_step)
-        too_long = is_first & judged.goes_on & is_clear & (judged.search.step < search.step)
+        too_long = is_too_long(run, judged, jnp.where(flung.any(), jnp.inf, trial.value))
 
         step = replace(self._step_to(context, run, judged), grad=region.projected(judged.point))
         if region.box is not None:

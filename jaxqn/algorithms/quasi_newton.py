@@ -2,12 +2,13 @@
 
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.algorithms import first_step
+from jaxqn.algorithms.base import Algorithm
 from jaxqn.algorithms.descent import Context, D, Descent, reopened
 from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.loops import branch
@@ -39,13 +40,14 @@ class QuasiNewton(Descent):
     def stored(self) -> Method:
         return self.saves or self.method
 
-    def sized_for(self, members: Any) -> Self:
+    def sized_for(self, members: Any) -> Algorithm[Any]:
         """With as many pairs as the cost of the objective makes worthwhile."""
         program, size = self.objective.program, self.objective.layout.size
+        sized = replace(self, structure=self.structure and self.structure.for_batch(members))
         if self.saves is None or not isinstance(program, Program) or not isinstance(size * members, int):
-            return self
+            return sized
         pairs = memory.affordable(self.saves, size, work(program.jaxpr), members)
-        return replace(self, method=replace(self.saves, memory=pairs))
+        return replace(sized, method=replace(self.saves, memory=pairs))
 
     def _inherited(self, saved: Saved) -> Curvature:
         return self._resized(saved.curvature(self.stored), self.method)
@@ -93,4 +95,5 @@ class QuasiNewton(Descent):
             following = self._next_pause(context, x, run.progress.steps + 1)
             run = run.replace(pause=where(was_paused, following, run.pause))
         curvature, adopted = model.adopt(run.curvature, finding.variances, finding.factor, goes_on)
-        return reopened(run.replace(curvature=curvature, afresh=run.afresh | (goes_on & (not adopted))), goes_on)
+        run = run.replace(curvature=curvature, afresh=run.afresh | (goes_on & (not adopted)))
+        return reopened(run, goes_on if finding.repeats is None else goes_on & ~finding.repeats)

@@ -98,7 +98,7 @@ class Resumable(QuasiNewton):
             search = check.search(oracle, analyses, run.measured)
             start = search.start(sum(one.nfev for one in run.measured))  # type: ignore[arg-type]
             outcome = select(phase == int(_Phase.SEARCH), search.tell(run.outcome, told), start)
-            finding = check.finding(run.measured, search, outcome)
+            finding = check.finding(analyses, run.measured, search, outcome)
             finding = finding if run.undetermined is not None else finding._replace(undetermined=None)
             ended = self.after_check(context, run, finding).replace(phase=jnp.int32(_Phase.DESCENT))
             asking = run.replace(asked=search.ask(outcome), phase=jnp.int32(_Phase.SEARCH), outcome=outcome)

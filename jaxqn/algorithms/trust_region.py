@@ -29,8 +29,8 @@ _MOST_DAMPINGS = 10
 _LIGHT_DAMPING = 1e-4  # is the mark of a curved valley, where pairs go stale at once
 _FADED = 3e-4  # a column that one step shrinks to this share is as good as lost, and a move so short loses none
 _POOR, _GOOD = 0.25, 0.75  # actual over predicted reduction, as in Nocedal and Wright's algorithm 4.1
-_VISIBLE = 10  # times the noise, beyond which f measures a reduction better than the slopes do
-_MEMORY = 0.7  # of a column's norm, that the next step remembers at least
+VISIBLE = 10  # times the noise, beyond which f measures a reduction better than the slopes do
+MEMORY = 0.7  # of a column's norm, that the next step remembers at least
 _FIRST_BY_X, _FIRST_BY_MISFIT = 0.3, 0.1  # the first radius; longer steps land on plateaus
 _ALIGNED = 0.2  # cos² between two steps, from which the curvature along the last tells of the next
 _MOST_ACCELERATION = 0.6  # of the step; a second-order term beyond it is no small correction
@@ -161,7 +161,7 @@ def _linearized(
 
     norms = branch(in_range, lambda: jnp.sqrt(squares), careful_norms)
     # A norm far above today's fades, or its variable would sink below the rounding of the others.
-    remembered = jnp.clip(step.eps**-0.5 * norms, _MEMORY * state.columns, state.columns)
+    remembered = jnp.clip(step.eps**-0.5 * norms, MEMORY * state.columns, state.columns)
     columns = jnp.maximum(norms, jnp.where(outcome.restart, 0, remembered))
     sizes, misfit = jnp.maximum(state.sizes, initial.sizes(step.x)), jnp.sqrt(2 * step.value)
     # By its column alone, a variable that has little effect yet could move by far more than its size.
@@ -197,7 +197,7 @@ def _next_radius(state: GaussNewtonState, step: Step, noise: Array | float) -> A
     length, slope, undamped = norm(state.weights * step.s), step.sbs / step.length, state.damping == 0
     predicted = slope - 0.5 * (step.sbs - state.damping * length**2)
     # A tiny reduction is lost in the noise of f, but not in the slopes.
-    actual = jnp.where(predicted > _VISIBLE * noise, step.old_value - step.value, slope - 0.5 * step.sy)
+    actual = jnp.where(predicted > VISIBLE * noise, step.old_value - step.value, slope - 0.5 * step.sy)
     good = (actual > jnp.where(undamped, _POOR, _GOOD) * predicted) | (~undamped & (predicted < noise))
     grown = jnp.where(undamped, jnp.maximum(state.radius, 2 * length), 2 * length)
     return jnp.where(good, grown, jnp.where(actual > _POOR * predicted, length, 0.5 * length))

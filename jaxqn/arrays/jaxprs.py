@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 
+MARK = "_jaxqn_"  # begins the name of a call that must stay one
+
 
 class Flat(NamedTuple):
     """The operations of a jaxpr, with some of the calls in it replaced by their bodies."""

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 from typing import Any
 
-from jaxqn.curvature.constrained import SQP, AugmentedLagrangian
+from jaxqn.curvature.constrained import SQP, AugmentedLagrangian, Interior
 from jaxqn.curvature.dense.cholesky import CholeskyForm
 from jaxqn.curvature.dense.conjugate import ConjugateForm
 from jaxqn.curvature.dense.hessian import HessianForm
@@ -94,6 +94,7 @@ _METHODS: dict[str, Method] = {
     "ssbroyden": BFGS(update=SelfScaledBroyden(), scaling=FirstScaling(), line_search=MoreThuente()),
     "sqp": SQP(),
     "auglag": AugmentedLagrangian(),
+    "interior": Interior(),
 }
 _BY_LOWER_NAME = {name.lower(): method for name, method in _METHODS.items()}
 SCIPY_NAMES = dict.fromkeys(("l-bfgs-b", "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this"), "lbfgs")

@@ -27,6 +27,11 @@ class AugmentedLagrangian(LBFGS):
     """`method="auglag"`. Without constraints it is L-BFGS, whose options it takes."""
 
 
+@dataclass(frozen=True)
+class Interior(AugmentedLagrangian):
+    """`method="interior"`. Without constraints it is L-BFGS."""
+
+
 class Factored(NamedTuple):
     """The saved state of SQP."""
 

@@ -4,7 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.loops import repeat
@@ -12,6 +12,8 @@ from jaxqn.arrays.vectors import Vector, dot, max_norm, norm, quotient, where
 from jaxqn.linalg.operators import Operator
 
 _DRIFT = 10  # by which the true residual may exceed that of the recurrence, which drifts most on a singular system
+
+_KEPT, _LEAST_GAIN = 8, 1e-3  # directions of the conjugate residuals, and the share of its square that each must take
 
 
 class Ending(enum.IntEnum):
@@ -56,7 +58,8 @@ def solve(
 
     length = norm(goal)
     if isinstance(kind, Definite):
-        x, reached = _conjugate_gradients(scaled, goal, kind.precondition, tol * length, maxiter)
+        end = _conjugate_gradients(scaled, goal, kind.precondition, tol * length, maxiter)
+        x, reached = end.x, norm(end.residual) <= tol * length
     else:
         x, reached = _minres(scaled, goal, tol * length, maxiter), jnp.array(True)
     residual = quotient(norm(goal - scaled(x)), length)
@@ -89,7 +92,7 @@ class ConjugateGradients(NamedTuple):
 
 def _conjugate_gradients(
     multiply: Operator, b: Vector, precondition: Operator, goal: Array, maxiter: int
-) -> tuple[Vector, Array]:
+) -> ConjugateGradients:
     def goes_on(carry: tuple[ConjugateGradients, Array]) -> Array:
         now, steps = carry
         return (norm(now.residual) > goal) & (now.curvature > 0) & (steps < maxiter)
@@ -100,8 +103,57 @@ def _conjugate_gradients(
 
     zeros = vectors.full_like(b, 0)
     start = ConjugateGradients(zeros, b, zeros, jnp.full_like(goal, jnp.inf), jnp.ones_like(goal))
-    end, _ = repeat(goes_on, iterate, (start, jnp.int32(0)))
-    return end.x, norm(end.residual) <= goal
+    return repeat(goes_on, iterate, (start, jnp.int32(0)))[0]
+
+
+def meets_negative_curvature(multiply: Operator, b: Vector, precondition: Operator, tol: float, maxiter: int) -> Array:
+    """Whether the Lanczos process from b does."""
+    return _conjugate_gradients(multiply, b, precondition, tol * norm(b), maxiter).curvature < 0
+
+
+class _Residuals(NamedTuple):
+    x: Array
+    residual: Array
+    directions: Array
+    images: Array  # orthonormal
+    steps: Array
+    stalls: Array
+
+
+def conjugate_residuals(
+    multiply: Operator, b: Array, precondition: Operator, tol: float, maxiter: int
+) -> tuple[Array, Array]:
+    """For any system with a good preconditioner (Eisenstat, Elman & Schultz 1983). Also returns the share of b left."""
+
+    def iterate(now: _Residuals) -> _Residuals:
+        direction = precondition(now.residual)
+        image = multiply(direction)
+        shares = vectors.matmul(now.images, image)
+        image, direction = (
+            image - vectors.matmul(shares, now.images),
+            direction - vectors.matmul(shares, now.directions),
+        )
+        image, direction = (quotient(part, norm(image)) for part in (image, direction))
+        length = dot(image, now.residual)
+        # On a singular system, a step that gains nothing would run along the null space.
+        gains = (now.steps == 0) | (length**2 > _LEAST_GAIN * dot(now.residual, now.residual))
+        slot = lax.rem(now.steps, jnp.int32(_KEPT))
+        return _Residuals(
+            x=jnp.where(gains, now.x + length * direction, now.x),
+            residual=jnp.where(gains, now.residual - length * image, now.residual),
+            directions=lax.dynamic_update_index_in_dim(now.directions, direction, slot, 0),
+            images=lax.dynamic_update_index_in_dim(now.images, image, slot, 0),
+            steps=now.steps + 1,
+            stalls=jnp.int32(~gains),
+        )
+
+    def goes_on(now: _Residuals) -> Array:
+        return (norm(now.residual) > tol) & (now.steps < maxiter) & (now.stalls == 0)
+
+    size, count = norm(b), jnp.int32(0)
+    start = _Residuals(0 * b, quotient(b, size), *vectors.zero_rows_twice(_KEPT, b), count, count)
+    end = repeat(goes_on, iterate, start)
+    return size * end.x, norm(end.residual)
 
 
 class _Minres(NamedTuple):

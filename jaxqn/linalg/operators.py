@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqn.arrays.vectors import PyTree, Vector, mapped
 
 Operator = Callable[[Vector], Vector]
-_PRODUCTS_AT_ONCE = 32  # each holds a copy of the function's intermediates
+PRODUCTS_AT_ONCE = 32  # each holds a copy of the function's intermediates
 
 
 class Jacobian(NamedTuple):
@@ -52,23 +52,23 @@ def jacobian(
     return values, aux, over_units(lambda unit: pull(unit)[0], values)
 
 
-def over_units(linear: Callable[[Array], PyTree], like: Array) -> PyTree:
+def over_units(linear: Callable[[Array], PyTree], like: Array, at_once: int = PRODUCTS_AT_ONCE) -> PyTree:
     """Row i is `linear` of the unit vector i."""
 
     def units(indices: Array) -> Array:
         return jnp.zeros_like(like)[None] + (indices[:, None] == jnp.arange(like.size)[None, :]).astype(like.dtype)
 
-    return _in_chunks(lambda indices: mapped(linear, units(indices)), jnp.arange(like.size))
+    return _in_chunks(lambda indices: mapped(linear, units(indices)), jnp.arange(like.size), at_once)
 
 
-def over_rows(linear: Operator, rows: Array) -> Array:
+def over_rows(linear: Operator, rows: Array, at_once: int = PRODUCTS_AT_ONCE) -> Array:
     """Row i is `linear` of row i."""
-    return _in_chunks(lambda chunk: mapped(linear, chunk), rows)
+    return _in_chunks(lambda chunk: mapped(linear, chunk), rows, at_once)
 
 
-def _in_chunks(batched: Callable[[Array], PyTree], items: Array) -> PyTree:
+def _in_chunks(batched: Callable[[Array], PyTree], items: Array, at_once: int) -> PyTree:
     size, rest = len(items), items.shape[1:]
-    chunks = -(-size // _PRODUCTS_AT_ONCE)
+    chunks = -(-size // at_once)
     if chunks <= 1:
         return batched(items)
     width = -(-size // chunks)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.arrays.vectors import Vector, total, where
+from jaxqn.arrays.vectors import Vector, blockwise, total, where
 from jaxqn.optimality.noise import noise_floor
 from jaxqn.problem.face import WHOLE, Face
 from jaxqn.problem.layout import Layout
@@ -84,6 +84,15 @@ class Candidate:
     def relative_step(self, step: Vector) -> Array:
         """Its length beside x, in no units."""
         return total(abs(self.grad * step)) / self.sensitivity
+
+    def most_free(self, variances: Vector, size: int) -> Face:
+        """The free variables, and those whose bounds hold most weakly."""
+
+        def priority(free: Array, grad: Array, low: Array, high: Array, variance: Array) -> Array:
+            hold = abs(grad) * jnp.sqrt(variance)
+            return jnp.where(free, 1, jnp.where((low < high) & (hold >= 0), -hold, -jnp.inf))
+
+        return Face.of(blockwise(priority, self.free, *self.region.released(self.point), variances), self.layout, size)
 
     @property
     def flat_free(self) -> Array:

@@ -1,6 +1,6 @@
 """The second-order check as a whole: analyse the true curvature, search where it proposes, and judge."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,14 +14,16 @@ from jaxqn.linalg.operators import Operator
 from jaxqn.optimality import products, undetermined
 from jaxqn.optimality.candidate import FAINT, Candidate, Oracle
 from jaxqn.optimality.dense import Dense
+from jaxqn.optimality.factored import Factored
 from jaxqn.optimality.krylov import Krylov
 from jaxqn.optimality.products import Measurement
 from jaxqn.optimality.search import Outcome, Search
 from jaxqn.optimality.termination import is_explained
 from jaxqn.optimality.undetermined import Undetermined
-from jaxqn.problem.face import Face, are_few, is_dense, may_gather
+from jaxqn.problem.face import DENSE_UP_TO, are_few, is_dense, may_gather
 from jaxqn.problem.objective import Point
 
+_GOOD_STEP = 0.1  # of Newton's. After a shorter one the descent does better.
 _FIRST_DIGIT = 0.1  # noise excuses a predicted reduction only if Newton's step changes x by less than this share
 
 
@@ -38,6 +40,7 @@ class Finding(NamedTuple):
     minimum: Array
     blocked: Array  # f or its gradient is not finite right beside x
     undetermined: Undetermined | None
+    repeats: Array | None = None  # a large problem is convex here, and Newton's step was good: another should follow
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +54,12 @@ class Check:
     paused: Array | bool  # no check is due, but the scales are wanted
     nfev: Array  # of the solve so far
 
-    def __call__(self, oracle: Oracle) -> Finding:
-        analyses = self.analyses()
+    def __call__(self, oracle: Oracle, factor: Callable[[Candidate], Factored] | None = None) -> Finding:
+        """`factor` serves the Krylov analysis, if that is due."""
+        analyses = self.analyses(factor)
         measured = [products.measure(oracle, analysis) for analysis in analyses]
         search = self.search(oracle, analyses, measured)
-        return self.finding(measured, search, search.run(oracle, sum(one.nfev for one in measured)))  # type: ignore[arg-type]
+        return self.finding(analyses, measured, search, search.run(oracle, sum(one.nfev for one in measured)))  # type: ignore[arg-type]
 
     def scales(self, oracle: Oracle) -> Finding:
         """For a solve that only ever pauses. They decide no verdict, so a product by autodiff needs no test."""
@@ -67,7 +71,7 @@ class Check:
             variances, None, end.nfev, end.nhev, self.direction, candidate.point, stays, no, no, no, no, None
         )
 
-    def analyses(self) -> list[Any]:
+    def analyses(self, factor: Callable[[Candidate], Factored] | None = None) -> list[Any]:
         """At most one of them is due. A large problem with few free variables gets a dense analysis of those."""
         candidate, x = self.candidate, self.candidate.point.x
         if is_dense(x):
@@ -75,21 +79,12 @@ class Check:
         dense, solves = [], candidate.due
         if candidate.free is not None and may_gather(x):
             fits = are_few(candidate.free)
-            dense = [Dense(replace(candidate, face=self._face(), due=solves & fits), self.variances)]
+            face = candidate.most_free(self.variances, DENSE_UP_TO)
+            dense = [Dense(replace(candidate, face=face, due=solves & fits), self.variances)]
             solves &= ~fits
-        candidate = replace(candidate, due=solves | self.paused)
-        return [*dense, Krylov(candidate, self.variances, self.direction, self.precondition, solves, self.nfev)]
-
-    def _face(self) -> Face:
-        """The free variables, and those whose bounds hold most weakly."""
-        candidate = self.candidate
-
-        def priority(free: Array, grad: Array, low: Array, high: Array, variance: Array) -> Array:
-            hold = abs(grad) * jnp.sqrt(variance)
-            return jnp.where(free, 1, jnp.where((low < high) & (hold >= 0), -hold, -jnp.inf))
-
-        released = candidate.region.released(candidate.point)
-        return Face.of(blockwise(priority, candidate.free, *released, self.variances), candidate.layout)
+        factored = factor and factor(replace(candidate, due=solves))
+        given = replace(candidate, due=solves | self.paused), self.variances, self.direction, self.precondition
+        return [*dense, Krylov(*given, solves, self.nfev, factored)]
 
     def search(self, oracle: Oracle, analyses: Sequence[Any], measured: Sequence[Measurement[Any]]) -> Search:
         *exact, proposal = (one.proposal(oracle, end) for one, end in zip(analyses, measured, strict=True))
@@ -99,7 +94,9 @@ class Check:
                 return jnp.concatenate([few, jnp.zeros_like(like[len(few) :])])
 
             on_face, lines = analyses[0].candidate, dense.lines
-            dense = dense._replace(variances=where(on_face.free, dense.variances, proposal.variances), factor=None)
+            dense = dense._replace(
+                variances=where(on_face.free, dense.variances, proposal.variances), factor=proposal.factor
+            )
             proposal = proposal._replace(lines=jax.tree.map(padded, proposal.lines, lines))
             proposal = vectors.select(on_face.due, dense, proposal)
         due = self.candidate.due
@@ -107,8 +104,15 @@ class Check:
             due &= ~analysis.wants_product(end.state)
         return Search(replace(self.candidate, due=due), proposal)
 
-    def finding(self, measured: Sequence[Measurement[Any]], search: Search, end: Outcome) -> Finding:
-        candidate, proposal = search.candidate, search.proposal
+    def finding(
+        self, analyses: Sequence[Any], measured: Sequence[Measurement[Any]], search: Search, end: Outcome
+    ) -> Finding:
+        candidate, proposal, last = search.candidate, search.proposal, analyses[-1]
+        sampled, repeats = None, None
+        if isinstance(last, Krylov):
+            sampled = last.is_sample(measured[-1])
+            if last.factored is not None:
+                repeats = last.factored.is_convex & measured[-1].exact & end.lower & (end.step >= _GOOD_STEP)
         runs_off = undetermined.runs_off(candidate, proposal.newton.step, proposal.variances, end.point)
         marks = blockwise(
             jnp.logical_or, where(candidate.regular, False, proposal.singular), where(end.step > 0, runs_off, False)
@@ -125,7 +129,8 @@ class Check:
             finished=candidate.due & ~end.lower & ~search.is_unfinished(end),
             minimum=is_minimum(search, end),
             blocked=end.blocked,
-            undetermined=Undetermined(marks, proposal.valley),
+            undetermined=Undetermined(marks, proposal.valley, sampled),
+            repeats=repeats,
         )
 
 

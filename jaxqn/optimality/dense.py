@@ -21,7 +21,7 @@ _PLAIN = 100  # a condition number that one round of coarse slopes measures
 _SOFT_LENGTH = 0.03  # of √(vᵀHv), for a row that is left for a later round: it is softer than differences resolved
 _LAST_STEP = 10  # in √ε of x: the error that a Newton step so short leaves is rounding
 _SLOPE_ROUNDING = 30  # in ε·√f, of the slope along a row
-_CLEAR_PIVOT = 4  # times what the rounding of x accounts for, that another active set must gain
+CLEAR_PIVOT = 4  # times what the rounding of x accounts for, that another active set must gain
 
 
 class _Rounds(NamedTuple):
@@ -151,7 +151,7 @@ def _within_bounds(oracle: Oracle, candidate: Candidate, factor: Factor, exact: 
         due = candidate.due & exact & (factor.signs >= 0).all()
         end, nhev = box_qp.with_releases(quadratic, end, multiply, due, eps)
     step, slope = candidate.unflat(end.step), dot(jnp.where(end.step == 0, 0, quadratic.grad), end.step)
-    pivots = exact & (end.free != free).any() & (end.reduction > _CLEAR_PIVOT * box_qp.resolution(quadratic, eps))
+    pivots = exact & (end.free != free).any() & (end.reduction > CLEAR_PIVOT * box_qp.resolution(quadratic, eps))
     return Newton(
         step, candidate.relative_step(step), end.reduction, slope, jnp.array(True), pivots, jnp.array(False)
     ), nhev

@@ -2,7 +2,10 @@
 
 Six products measure the scale of each variable. Then conjugate gradients on H·p = −g give a lower bound on the
 reduction by Newton's step, and end where they meet negative curvature. The model preconditions them. It may have
-lost a variable, so the measured diagonal is added to it.
+lost a variable, so the measured diagonal is added to it. A factor does better, where there is one.
+
+They are also the Lanczos process from a random start, since g is jittered: their residual cannot shrink along a
+direction of negative curvature. So before a verdict they go on until it is too small to hide one.
 """
 
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from jax import Array, lax
 
 from jaxqn.arrays import vectors
 from jaxqn.arrays.kernels import shared
+from jaxqn.arrays.loops import branch
 from jaxqn.arrays.probes import signs
 from jaxqn.arrays.stages import in_stages
 from jaxqn.arrays.vectors import Vector, blockwise, dot, largest, select, where
@@ -21,12 +25,15 @@ from jaxqn.linalg import equilibration
 from jaxqn.linalg.iterative import ConjugateGradients
 from jaxqn.linalg.operators import Operator
 from jaxqn.optimality.candidate import Candidate, Oracle
+from jaxqn.optimality.factored import Factored
 from jaxqn.optimality.products import Measurement, Product, Request
 from jaxqn.optimality.proposal import Lines, Newton, Proposal, sizes_of
 from jaxqn.problem.face import is_vast
 
 _PROBES, _ROUNDS = 3, 2  # they leave an error of about a factor of two in each scale
 _LEAST_STEPS, _SHARE = 14, 5  # beyond these, one step for every so many evaluations of the solve
+_LANCZOS_STEPS = 100  # more of them before a verdict. They find a curvature of −0.001 times the greatest.
+_UNLUCKY = 1e-3  # of its expected square: a random vector has less along a given direction once in forty times
 _CERTAIN = 100  # times the noise floor. Once such a reduction is in sight, the descent gets more from an evaluation.
 _JITTER = 0.01  # of g. At a saddle that symmetry led to, g has no part along the way down; this gives it one.
 _CLEARLY_CONCAVE = 10  # the length, in the variables' units, within which a direction reaches a curvature of −1
@@ -51,6 +58,7 @@ class Krylov:
     precondition: Operator | None  # None if only the scale is ever wanted
     solves: Array | bool  # whether more than the scale is wanted now
     nfev: Array  # of the solve so far
+    factored: Factored | None = None
 
     def start(self) -> _Steps:
         x, zero = self.candidate.point.x, jnp.zeros_like(self.candidate.slack)
@@ -62,21 +70,38 @@ class Krylov:
 
     def wants_product(self, state: _Steps) -> Array:
         candidate, solve = self.candidate, state.solve
-        most = _LEAST_STEPS + jnp.where(state.predicted > _CERTAIN * candidate.floor, 0, self.nfev // _SHARE)
+        is_certain = state.predicted > _CERTAIN * candidate.floor
+        most = _LEAST_STEPS + jnp.where(is_certain, 0, self.nfev // _SHARE)
         unsolved = (state.number == 0) | (solve.energy > candidate.eps * state.first_energy)
-        steps = self.solves & (solve.curvature > 0) & unsolved & (state.number < most)
+        may_hide = solve.energy > _UNLUCKY * _JITTER**2 / vectors.size(state.scale) * state.first_energy
+        looks = ~is_certain & may_hide & (state.number < most + _LANCZOS_STEPS)
+        steps = self.solves & (solve.curvature > 0) & ((unsolved & (state.number < most)) | looks)
         return candidate.due & (state.number < state.until) & ((state.number < 0) | steps)
 
     def request(self, state: _Steps, is_new: Array) -> tuple[_Steps, Request]:
         candidate, scale, solve = self.candidate, state.scale, state.solve
         v = candidate.on_free(scale * signs(scale, state.number))
         if self.precondition is not None:
-            z = candidate.on_free(self.precondition(solve.residual) + scale * (scale * solve.residual))
-            solve = select(is_new, solve.directed(z), solve)
+            solve = select(is_new, solve.directed(candidate.on_free(self._preconditioned(state))), solve)
             v = where(state.number < 0, v, solve.direction)
             first = jnp.where(state.number == 0, solve.energy, state.first_energy)
             state = state._replace(solve=solve._replace(direction=v), first_energy=first)
         return state, Request(v, scale, vectors.norm(v / scale))
+
+    def _preconditioned(self, state: _Steps) -> Vector:
+        factored, precondition, scale, residual = self.factored, self.precondition, state.scale, state.solve.residual
+
+        def by_model() -> Vector:
+            return precondition(residual) + scale * (scale * residual)  # type: ignore[misc]
+
+        if factored is None:
+            return by_model()
+        return branch(factored.used & (state.number >= 0), lambda: factored.solve(residual, scale), by_model)
+
+    def is_sample(self, measured: Measurement[_Steps]) -> Array:
+        """Whether its verdict rests on some directions alone."""
+        is_whole = self.factored is not None and self.factored.is_true & measured.exact
+        return self.solves & jnp.logical_not(is_whole)
 
     def absorb(self, state: _Steps, product: Product) -> _Steps:
         solve, probes, predicted = state.solve, state.number < 0, state.predicted
@@ -103,6 +128,8 @@ class Krylov:
             flat = blockwise(lambda old, size, free: old | (begins & (size == 0) & free), flat, sizes, free)
         size = vectors.norm(scale * candidate.grad)
         size = _JITTER * jnp.where(size > 0, size, jnp.sqrt(candidate.floor) + candidate.eps**2)
+        if self.factored is not None:
+            size = jnp.where(self.factored.is_definite, 0, size)
         residual = size / vectors.size(scale) ** 0.5 * signs(scale, state.number) / scale - candidate.grad
         solve = solve._replace(
             x=where(begins, 0, solve.x),
@@ -112,7 +139,15 @@ class Krylov:
         return state._replace(flat=flat, solve=solve)
 
     def proposal(self, oracle: Oracle, measured: Measurement[_Steps]) -> Proposal:
-        return in_stages(self._proposal, measured.state)  # or each sum would store its terms
+        proposal = in_stages(self._proposal, measured.state)  # or each sum would store its terms
+        if (factored := self.factored) is None:
+            return proposal
+        if (pivoted := factored.pivoted) is not None:
+            proposal = proposal._replace(newton=select(pivoted.pivots & measured.exact, pivoted, proposal.newton))
+        # Only a dense method has a use for the rows.
+        is_whole = self.candidate.layout.flat and factored.candidate.face.places is None
+        rows = factored.rows(proposal.variances) if is_whole else None
+        return proposal._replace(nhev=factored.nhev, factor=rows)
 
     def _proposal(self, state: _Steps) -> Proposal:
         candidate = self.candidate

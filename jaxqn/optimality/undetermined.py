@@ -40,12 +40,13 @@ class Valley(NamedTuple):
 class Undetermined(NamedTuple):
     marks: Vector
     valley: Valley | None = None
+    sampled: Array | None = None  # no factor showed all of the curvature; None where one always does
 
     @classmethod
     def none(cls, x: Vector) -> "Undetermined":
         marks = vectors.full_like(x, False, bool)
         if not is_dense(x):
-            return cls(marks)
+            return cls(marks, None, jnp.array(False))
         zeros = jnp.zeros(vectors.size(x), vectors.dtype(x))
         return cls(marks, Valley(zeros, zeros, zeros > 0))
 

@@ -1,6 +1,6 @@
 """The variables of a large problem that matter most, gathered into a short vector. A sparse solution has few."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxqn.problem.layout import Layout
 DENSE_UP_TO = 200
 # Choosing them takes a partial sort, which beyond this size would cost a good share of a solve.
 _GATHERED_UP_TO = 20_000
-_GATHERED_AMONG_DEVICES_UP_TO = 1000  # there a vector may be sharded though its type does not say so
+GATHERED_AMONG_DEVICES_UP_TO = 1000  # there a vector may be sharded though its type does not say so
 _VAST_BEYOND = 100_000
 
 
@@ -30,11 +30,18 @@ def is_vast(x: Vector) -> bool:
     return not isinstance(size := vectors.size(x), int) or size > _VAST_BEYOND
 
 
+def _meshes(x: Vector) -> list[Any]:
+    return [*(jax.typeof(block).sharding.mesh for block in jax.tree.leaves(x)), jax.sharding.get_abstract_mesh()]
+
+
+def is_on_mesh(x: Vector) -> bool:
+    return not all(mesh.empty for mesh in _meshes(x))
+
+
 def may_gather(x: Vector) -> bool:
     """A sharded vector is never joined into one array."""
-    size, meshes = vectors.size(x), [jax.typeof(block).sharding.mesh for block in jax.tree.leaves(x)]
-    is_whole = all(mesh.empty or mesh.are_all_axes_manual for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
-    most = _GATHERED_UP_TO if on_one_device() else _GATHERED_AMONG_DEVICES_UP_TO
+    size, is_whole = vectors.size(x), all(mesh.empty or mesh.are_all_axes_manual for mesh in _meshes(x))
+    most = _GATHERED_UP_TO if on_one_device() else GATHERED_AMONG_DEVICES_UP_TO
     return isinstance(size, int) and DENSE_UP_TO < size <= most and is_whole
 
 
@@ -46,8 +53,8 @@ class Face(NamedTuple):
     places: Array | None = None  # in the flat vector; None takes all variables
 
     @classmethod
-    def of(cls, priority: Vector, layout: Layout) -> "Face":
-        return cls(lax.top_k(WHOLE.take(priority, layout), DENSE_UP_TO)[1])
+    def of(cls, priority: Vector, layout: Layout, size: int = DENSE_UP_TO) -> "Face":
+        return cls(lax.top_k(WHOLE.take(priority, layout), size)[1])
 
     def take(self, v: Vector, layout: Layout) -> Array:
         flat = layout.flattened().convert(v, layout)

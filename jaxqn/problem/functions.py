@@ -1,7 +1,7 @@
 """f and the constraints together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from jax import Array
@@ -44,6 +44,12 @@ class Functions:
     @property
     def layout(self) -> Layout:
         return self.objective.layout
+
+    def flattened(self) -> "Functions":
+        objective, constraints = (
+            replace(one, layout=self.layout.flattened()) for one in (self.objective, self.constraints)
+        )
+        return replace(self, objective=objective, constraints=constraints)
 
     @property
     def slope_eps(self) -> float:

@@ -20,6 +20,7 @@ from jaxqn.problem.differences import Ground, by_differences
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.program import Memo, Program, trace, untraced
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
+from jaxqn.problem.work import work
 
 Gradient = Literal["reverse", "forward", "differences", "returned", "separate"]
 WithProduct = Callable[[Vector, Vector], tuple[Vector, Vector]]  # (x, v) -> the gradient and H·v, by autodiff
@@ -144,6 +145,8 @@ class Evaluates(Protocol):
     def layout(self) -> Layout: ...
     @property
     def eps(self) -> float: ...
+    @property
+    def work(self) -> float: ...
     def __call__(self, x: Vector, params: PyTree, /) -> Point: ...
 
 
@@ -173,6 +176,11 @@ class Objective:
         """The precision of the coarsest of x and f, but no coarser than float32."""
         value_eps = min(jnp.finfo(self._outputs.value.dtype).eps, jnp.finfo(jnp.float32).eps)
         return max(self.layout.eps, float(value_eps))
+
+    @property
+    def work(self) -> float:
+        """Roughly the operations in one evaluation; 0 if that is not known."""
+        return work(self.program.jaxpr) if isinstance(self.program, Program) else 0
 
     @property
     def _varying_parts(self) -> PyTree:

@@ -158,10 +158,13 @@ def _make_program(
         return arrays
 
     closed = jax.make_jaxpr(arrays_only)(inputs, arrays)
+
     # A jitted closure keeps its data and its numbers inside the call.
-    eqns, outputs, values = jaxprs.flatten(
-        closed, lambda eqn: opens_calls and (len(closed.eqns) == 1 or eqn.params["jaxpr"].consts)
-    )
+    def opens(eqn: Any) -> bool:
+        is_whole = len(closed.eqns) == 1 and not eqn.params["name"].startswith(jaxprs.MARK)
+        return opens_calls and (is_whole or bool(eqn.params["jaxpr"].consts))
+
+    eqns, outputs, values = jaxprs.flatten(closed, opens)
     _refuse_references(values.values())
     numbers: dict[Var, Any] = {}
 

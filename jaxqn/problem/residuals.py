@@ -1,8 +1,9 @@
 """The residuals of a fit as an objective: their cost, and their Jacobian."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxqn.arrays.kernels import shared
 from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
 from jaxqn.linalg import operators
+from jaxqn.problem import points
 from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary
 from jaxqn.problem.padding import past_padding
 from jaxqn.problem.program import Program
@@ -161,27 +163,65 @@ class Residuals(Objective):
         """How many derivatives a Jacobian takes."""
         if self.gradient in ("returned", "separate"):
             return 0
-        return self.layout.size if self._goes_forward else self.count
+        return self.layout.size if self.goes_forward else self.count
 
     @property
-    def _goes_forward(self) -> bool:
+    def goes_forward(self) -> bool:
         is_tall = not isinstance(self.count, int) or self.layout.size <= self.count
         return self.gradient in ("forward", "differences") or (is_tall and not self.reverse_only)
 
+    @property
+    def by_points(self) -> "Residuals":
+        """The same residuals with the cheap Jacobian of `pointwise`, or itself if they do not use that."""
+        program = self.program
+        if not isinstance(program, Program) or self.gradient != "reverse":
+            return self
+        jaxpr = program.jitted.once(points.with_rows, functools.partial(points.with_rows, program.jaxpr))
+        return self if jaxpr is None else replace(self, program=Program(jaxpr, program.output, program.jitted))
+
+    def _of_flat(self, params: Sequence[Array], x: Array) -> tuple[Array, Outputs]:
+        out = self.by_points.outputs(self.layout.convert(x, self.layout.flattened()), params)
+        return out.value.astype(self.layout.dtype), out
+
+    @users_work()
+    def linearized(self, x: Array, params: Sequence[Array]) -> tuple[Outputs, operators.Jacobian]:
+        """At a flat x. The Jacobian is known by its products."""
+        residuals = functools.partial(self._of_flat, params)
+        if not self.passes:
+            out = residuals(x)[1]
+            return out, operators.Jacobian(
+                *(functools.partial(vectors.matmul, m) for m in (out.jacobian.T, out.jacobian))
+            )  # type: ignore[union-attr]
+        if self.reverse_only and self.gradient == "reverse":
+            r, pull, out = jax.vjp(residuals, x, has_aux=True)
+            return out, operators.Jacobian(
+                lambda v: jax.vjp(lambda w: pull(w)[0], 0 * r)[1](v)[0], lambda w: pull(w)[0]
+            )
+        _, push, out = jax.linearize(residuals, x, has_aux=True)
+        return out, operators.Jacobian(push, lambda weights: jax.linear_transpose(push, x)(weights)[0])
+
+    def gauss_newton(
+        self, x: Array, params: Sequence[Array], for_errors: bool = False
+    ) -> tuple[Array, operators.Jacobian, Array]:
+        """The residuals, J, and the W of JᵀWJ: the slope of a robust loss, or `for_errors` its own curvature."""
+        out, jacobian = self.linearized(x, params)
+        r = out.value.astype(self.layout.dtype)
+        if for_errors:
+            return r, jacobian, self._loss_curvature(out, r)
+        return r, jacobian, _slope(LOSSES[self.loss])(self._squares(out, r))
+
+    def _loss_curvature(self, out: Outputs, r: Array) -> Array:
+        loss, z = LOSSES[self.loss], self._squares(out, r)
+        return jnp.maximum(_slope(loss)(z) + 2 * z * _slope(_slope(loss))(z), self.eps)
+
     def _linearize(self, x: Vector, params: Sequence[Array]) -> tuple[Outputs, Array, Array]:
         """Returns the outputs, the residuals and their Jacobian."""
-        flat = self.layout.flattened()
-        x = flat.convert(x, self.layout)
-
-        def residuals(x: Array) -> tuple[Array, Outputs]:
-            out = self.outputs(self.layout.convert(x, flat), params)
-            return out.value.astype(flat.dtype), out
-
+        x, residuals = self.layout.flattened().convert(x, self.layout), functools.partial(self._of_flat, params)
         if not self.passes:
             r, out = residuals(x)
             assert out.jacobian is not None
             return out, r, out.jacobian
-        r, out, jacobian = operators.jacobian(residuals, x, forward=self._goes_forward)
+        r, out, jacobian = operators.jacobian(residuals, x, forward=self.goes_forward)
         return out, r, jacobian.T
 
     def _squares(self, out: Outputs, r: Array) -> Array:
@@ -209,6 +249,4 @@ class Residuals(Objective):
         count = jnp.count_nonzero((r != 0) | (jacobian != 0).any(0)).astype(r.dtype)
         if self.loss == "linear":
             return squares, count, jacobian
-        loss, z = LOSSES[self.loss], self._squares(out, r)
-        weights = jnp.maximum(_slope(loss)(z) + 2 * z * _slope(_slope(loss))(z), self.eps)
-        return squares, count, jnp.sqrt(weights)[None] * jacobian
+        return squares, count, jnp.sqrt(self._loss_curvature(out, r))[None] * jacobian

@@ -1,6 +1,7 @@
 """A rough count of the arithmetic in a traced program, in operations on single entries."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
@@ -15,12 +16,34 @@ def work(jaxpr: Any) -> float:
     return sum(map(_of_operation, jaxpr.eqns))
 
 
+def intermediates(jaxpr: Any) -> float:
+    """The entries of all that it computes, most of which a derivative holds at once."""
+    return _summed(jaxpr, lambda eqn: sum(var.aval.size for var in eqn.outvars if hasattr(var.aval, "size")))
+
+
+def in_matrix_products(jaxpr: Any) -> float:
+    """The multiplications there."""
+    return _summed(jaxpr, lambda eqn: (eqn.primitive.name == "dot_general") * _DENSE_SPEEDUP * _of_operation(eqn))
+
+
+def _summed(jaxpr: Any, count: Callable[[Any], float]) -> float:
+    def of(eqn: Any) -> float:
+        inside = sum(_summed(inner, count) for inner in jaxprs_in_params(eqn.params))
+        return inside * _trips(eqn) or count(eqn)
+
+    return sum(map(of, jaxpr.eqns))
+
+
+def _trips(eqn: Any) -> int:
+    name = eqn.primitive.name
+    return eqn.params["length"] if name == "scan" else _UNKNOWN_TRIPS if name == "while" else 1
+
+
 def _of_operation(eqn: Any) -> float:
     name = eqn.primitive.name
     if name.endswith("callback"):
         return _ROUND_TRIP
-    if inside := sum(map(work, jaxprs_in_params(eqn.params))):
-        inside *= eqn.params["length"] if name == "scan" else _UNKNOWN_TRIPS if name == "while" else 1
+    inside = sum(map(work, jaxprs_in_params(eqn.params))) * _trips(eqn)
     shapes: list[tuple[int, ...]] = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
     if not all(isinstance(length, int) for shape in shapes for length in shape):  # an export for any size
         return 0

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqn.arrays.vectors import PyTree, matmul
 from jaxqn.debugging import own_work
+from jaxqn.linalg.cholesky import Cholesky
 from jaxqn.problem.layout import Layout, describe, over_batch
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.variables import is_flat_list
@@ -27,6 +28,8 @@ _MESSAGES = {
     "A parameter may be redundant, or have lost its effect on the way to infinity.",
     Flaw.NO_RISE: "The errors are not valid: f does not rise on both sides, a standard error away. "
     "A parameter may run off to infinity, or the data may hardly limit it.",
+    Flaw.WRONG_PATTERN: "The errors are not valid: the sparse matrix lacks entries. `where` or `maximum` may hide "
+    "them from the search: pass sparsity=jaxqn.find_sparsity(fun, result.x, ...).",
     Flaw.AMBIGUOUS: "The errors are not valid: constraints or bounds that hold depend on each other, and curve "
     "differently. Drop the one that the others imply.",
 }
@@ -43,7 +46,7 @@ class Covariance:
     """
 
     valid: Array
-    _factor: Array  # Σ = FᵀF over the variables of the solve
+    _factor: Array | Cholesky  # Σ = FᵀF over the variables of the solve, or ZZᵀ
     _logdet: Array
     _centre: list[Array]
     _fixed: list[Array]
@@ -89,12 +92,15 @@ class Covariance:
         ]
 
     def _wide_factor(self) -> Array:
-        return jax.vmap(lambda row: self._whole.pack(self._widened(row)))(self._factor)
+        rows = self._factor
+        if isinstance(rows, Cholesky):
+            rows = jax.vmap(rows.root)(jnp.eye(self._solved.size, dtype=self._solved.dtype))
+        return jax.vmap(lambda row: self._whole.pack(self._widened(row)))(rows)
 
     @property
     def stderr(self) -> PyTree:
         """The standard errors, like x. For a complex variable, those of its two parts."""
-        return self._whole.build_variables(self._each(lambda one: one._widened(_column_norms(one._factor))))
+        return self._whole.build_variables(self._each(lambda one: one._widened(_errors(one._factor))))
 
     @property
     def logdet(self) -> Array:
@@ -121,7 +127,7 @@ class Covariance:
         name, solved = "The v of covariance @ v", self._solved
 
         def product(one: Covariance, picked: list[Array]) -> list[Array]:
-            return one._widened(matmul(matmul(one._factor, solved.pack(solved.checked(name, picked))), one._factor))
+            return one._widened(_times(one._factor, solved.pack(solved.checked(name, picked))))
 
         return self._whole.build_variables(
             self._each(product, solved.pick(name, jnp.asarray(v) if is_flat_list(v) else v))
@@ -136,7 +142,7 @@ class Covariance:
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
 
         def draws(one: Covariance, normal: Array) -> list[Array]:
-            offsets = jax.vmap(one._widened)(matmul(normal, one._factor))
+            offsets = jax.vmap(one._widened)(_offsets(one._factor, normal))
             return [
                 (mean[None] + offset.astype(mean.dtype)).reshape(shape + mean.shape)
                 for mean, offset in zip(one._centre, offsets, strict=True)
@@ -149,6 +155,23 @@ class Covariance:
 
     def __repr__(self) -> str:
         return f"<{self._whole.size}×{self._whole.size} covariance, valid={self.valid}>"
+
+
+@jax.jit
+def _errors(factor: Array | Cholesky) -> Array:
+    if not isinstance(factor, Cholesky):
+        return _column_norms(factor)
+    return factor.scale * jnp.sqrt(replace(factor, scale=jnp.ones_like(factor.scale)).variances)
+
+
+@jax.jit
+def _times(factor: Array | Cholesky, v: Array) -> Array:
+    return factor.solve(v) if isinstance(factor, Cholesky) else matmul(matmul(factor, v), factor)
+
+
+@jax.jit
+def _offsets(factor: Array | Cholesky, normal: Array) -> Array:
+    return jax.vmap(factor.root)(normal) if isinstance(factor, Cholesky) else matmul(normal, factor)
 
 
 def _gram(factor: Array) -> Array:

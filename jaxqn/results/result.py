@@ -31,6 +31,11 @@ _NO_DERIVATIVE = (
     'the norm of 0 or the unused branch of a `where`. Make that input safe, or pass jac="differences".'
 )
 
+_SAMPLED = " No factor of the Hessian served, so its curvature was only sampled."
+_HIDDEN = (
+    " Indices are traced, so no sparse factor was looked for: if there is one, pass sparsity=jaxqn.find_sparsity(...)."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +76,8 @@ class Result:
     violation: Array | None = None
     _unmet: PyTree = None  # each violation that is beyond the tolerance, else 0
     _undetermined: PyTree = None  # like `jac`: whether the check found f level along each variable
+    _sampled: Array | None = None  # whether a success rests on the curvature along some directions alone
+    _hidden: Array | None = None  # whether it has failed, and traced indices kept it from looking for a sparse factor
 
     @property
     def hess_inv(self) -> InverseHessian:
@@ -90,6 +97,9 @@ class Result:
         for leaf in filter(is_concrete, jax.tree.leaves(self._undetermined)):
             is_level = np.asarray(leaf).any(tuple(range(codes.ndim, leaf.ndim))).ravel()
             messages[is_level] = [Status(code).message + LEVEL_NOTE for code in codes.ravel()[is_level]]
+        for flags, note in (self._sampled, _SAMPLED), (self._hidden, _HIDDEN):
+            if flags is not None:
+                messages[np.ravel(flags)] += note
         return tally(list(messages), codes.ndim > 0)
 
     def __repr__(self) -> str:

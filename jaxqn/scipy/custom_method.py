@@ -14,6 +14,7 @@ import numpy as np
 from jaxqn.algorithms import choice
 from jaxqn.checks import check_integer
 from jaxqn.curvature import catalog
+from jaxqn.curvature.constrained import Interior
 from jaxqn.optimality.status import LEVEL_NOTE, Status
 from jaxqn.problem.bounds import Bounds
 from jaxqn.problem.box import Box
@@ -94,6 +95,8 @@ def method(
         rows = Constraints(constraints, x0, args, Box(lower, upper), *steps)
         count = rows.allowed.lower.size
         chosen = choice.choose(chosen, None, x0.size, count, lambda _: False)
+        if isinstance(chosen, Interior):
+            raise ValueError('"interior" needs second derivatives from JAX. Use "sqp" or "auglag", or jaxqn.minimize.')
         ctol = (checked.ftol or 0) / count if ctol is None else ctol  # SLSQP limits the sum of the violations
         demands = host.Rows(rows, rows.allowed, choice.read_ctol(ctol), absolute)
     path, nit, began = [x0.copy()], 0, time.perf_counter()

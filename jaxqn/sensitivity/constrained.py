@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.vectors import Blocks, Vector, blockwise, dot
+from jaxqn.arrays.vectors import Blocks, Vector, blockwise, dot, where
 from jaxqn.linalg import iterative
+from jaxqn.linalg.condensed import Condensed
 from jaxqn.linalg.equilibration import equilibrated
 from jaxqn.linalg.iterative import Ending, Solution
 from jaxqn.linalg.kkt import KKT
@@ -22,15 +23,18 @@ from jaxqn.linalg.operators import Operator, hessian
 from jaxqn.optimality.optimum import Optimum
 from jaxqn.problem.box import Box
 from jaxqn.problem.constraints import Weighing
+from jaxqn.problem.face import WHOLE
 from jaxqn.problem.functions import Functions, Params
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 from jaxqn.problem.residuals import Residuals
+from jaxqn.problem.structure import Structure
 from jaxqn.sensitivity.covariance import Estimate, Flaw, Root, from_hessian, from_jacobian
 from jaxqn.sensitivity.implicit import Found, Implicit, Sensitivity, or_nan
 from jaxqn.sensitivity.qualification import qualify
 
 _IDLE = 2  # the side of a multiplier that stays at zero
+_MOST_REFINEMENTS = 100  # of a solve that a factor preconditions
 
 
 def _joined(x: Vector, multipliers: Vector) -> Blocks:
@@ -101,8 +105,31 @@ class _AtSaddle(Sensitivity):
             maxiter = options.maxiter or max(20 * rank, 200)
             return iterative.solve(multiply, b, iterative.Indefinite(scale), tol, maxiter, functions.eps)
 
+        def by_factor(multiply: Operator, b: Vector) -> Solution:
+            """As a step of the interior point on its active set."""
+            assert self.structure is not None
+            rows, eps, sizes = functions.constraints.rows, functions.eps, WHOLE.take(found.hints.sizes, layout)
+            free, active = (part == 0 for part in lagrangian.split(where(fixed, 1, vectors.full_like(x, 0))))
+            given = (
+                own._replace(allowed=None),
+                WHOLE.take(multipliers, rows),
+                jnp.array(True),
+                jnp.where(free, sizes, 0),
+            )
+            derivatives = self.structure.derivatives(functions.flattened(), WHOLE.take(variables, layout), *given)
+            slopes = jnp.where(free, abs(WHOLE.take(found.hints.point.grad, layout)), 0)
+            of_f = jnp.mean(sizes * (slopes + abs(derivatives.rows).pull(abs(given[1]))))
+            typical, added = jnp.where(of_f > 0, of_f, eps) / sizes**2, jnp.full_like(sizes, options.ridge)
+            system = Condensed.of(derivatives, typical, free, active, jnp.zeros_like(given[1]), eps)
+            (first, second), factor = lagrangian.split(b), system.factor(added)
+            tol, maxiter = options.tol or eps**0.7, options.maxiter or _MOST_REFINEMENTS
+            p, q, left = system.solve(factor, added, (first, -second), tol, maxiter)
+            solved = factor.definite & (left <= 10 * max(tol, eps**0.4))
+            return Solution.of(where(fixed, b, lagrangian.joined(p, q)), solved, factor.definite)
+
         def solve(multiply: Operator, b: Vector) -> Vector:
-            z, status = (directly if options.solver == "direct" else by_minres)(multiply, b)
+            iterates = by_factor if self.structure is not None and options.precondition else by_minres
+            z, status = (directly if options.solver == "direct" else iterates)(multiply, b)
             return or_nan(Solution(z, jnp.where(qualified, status, jnp.int32(Ending.FAILED))), b, options)
 
         complementary, unambiguous = qualify(functions, own, found.hints)
@@ -123,7 +150,13 @@ def _null_space(functions: Functions, params: Params, x: Vector, optimum: Optimu
 
 
 def attach(
-    functions: Functions, options: Implicit, optimum: Optimum, meaningful: jax.Array, params: Params, box: Box | None
+    functions: Functions,
+    options: Implicit,
+    structure: Structure | None,
+    optimum: Optimum,
+    meaningful: jax.Array,
+    params: Params,
+    box: Box | None,
 ) -> tuple[Point, Vector]:
     """Returns the point and the multipliers, as functions of the params and the box."""
     point, multipliers = optimum.point, optimum.multipliers
@@ -132,7 +165,7 @@ def attach(
     sides = _joined(optimum.on_bounds, blockwise(lambda side: jnp.where(side == 0, _IDLE, 0 * side), optimum.on_limits))
     found = Found(Point(z, point.value, vectors.full_like(z, 0), [point.aux, point.grad]), optimum, meaningful, sides)
     box = box and Box(*(_joined(end, nothing) for end in box))
-    solution = _AtSaddle(lagrangian, options).attach(found, (params, optimum.on_limits), box)
+    solution = _AtSaddle(lagrangian, options, structure).attach(found, (params, optimum.on_limits), box)
     (x, multipliers), (aux, grad) = lagrangian.parts(solution.x), solution.aux
     return Point(x, solution.value, grad, aux), multipliers
 
@@ -151,6 +184,10 @@ class _Lagrangian:
     @property
     def eps(self) -> float:
         return self.functions.eps
+
+    @property
+    def work(self) -> float:
+        return self.functions.objective.work + self.functions.constraints.work
 
     def __call__(self, x: Vector, both: tuple[Params, Vector]) -> Point:
         params, multipliers = both

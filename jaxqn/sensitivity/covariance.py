@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -34,12 +34,13 @@ class Flaw(enum.IntEnum):
     SINGULAR = 3
     NO_RISE = 4
     AMBIGUOUS = 5
+    WRONG_PATTERN = 6
 
 
 class Root(NamedTuple):
-    """The covariance is factorᵀ·factor, in the order of the flat layout."""
+    """The covariance is factorᵀ·factor, in the order of the flat layout, or ZZᵀ for a sparse factor."""
 
-    factor: Array
+    factor: Any
     logdet: Array  # over the free variables
     flaw: Array
 
@@ -48,7 +49,7 @@ def check_size(objective: Objective, constraints: int = 0) -> None:
     size = objective.layout.size
     if size > _MOST_VARIABLES:
         raise ValueError(
-            f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables. "
+            f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables, and no sparse factor was found. "
             "Solve without it, then ask again from result.x with frozen= on all but the variables of interest."
         )
     count = objective.count if isinstance(objective, Residuals) and isinstance(objective.count, int) else None
@@ -89,7 +90,7 @@ class Fitted(Evaluates, Protocol):
     def curvature_root(self, x: Vector, params: PyTree, /) -> tuple[Array, Array, Array]: ...
 
 
-def _first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
+def first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
     """Each case says whether a test is passed."""
     return first_that_holds(*((jnp.logical_not(sound), name) for sound, name in cases), otherwise=Flaw.NONE)
 
@@ -126,7 +127,7 @@ def from_hessian(objective: Curved, estimate: Estimate, space: FreeVariables, fo
     nearer, rising = rises(objective, centre, params, space.varies, box, space.spread(measured), regular, one)
     # Beside a singular minimum the Hessian looks regular, but it changes as the minimum is approached.
     steady = is_conjugate(measured.rows, beside(nearer, measured.rows))
-    flaw = _first_flaw(
+    flaw = first_flaw(
         (solved, Flaw.UNSOLVED), (regular, Flaw.SINGULAR), (rising, Flaw.NO_RISE), (steady, Flaw.SINGULAR)
     )
     moving = only_if(flaw == 0, estimate[:2])
@@ -155,7 +156,7 @@ def from_jacobian(
     measured, regular = confirmed(lambda _, rows: multiply(slopes, rows), peaks, objective.eps)
     spread = space.spread(measured._replace(rows=measured.rows / peaks[None], units=measured.units / peaks))
     centre = objective.layout.flattened().convert(x, objective.layout)
-    flaw = _first_flaw(
+    flaw = first_flaw(
         (solved, Flaw.UNSOLVED),
         (absolute | (count > freedom), Flaw.NO_SCATTER),
         (regular, Flaw.SINGULAR),

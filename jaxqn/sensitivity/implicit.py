@@ -15,21 +15,24 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.arrays import vectors
-from jaxqn.arrays.loops import branch
+from jaxqn.arrays.loops import branch, only_when
 from jaxqn.arrays.tangents import Moving, only_if, undefined_unless, zero_unless
 from jaxqn.arrays.vectors import PyTree, Vector, blockwise, max_norm, where
 from jaxqn.checks import check_choice, check_integer, check_range
 from jaxqn.curvature.method import Method, Model
-from jaxqn.linalg import iterative
+from jaxqn.linalg import cholesky, iterative
+from jaxqn.linalg.cholesky import Cholesky
 from jaxqn.linalg.iterative import Ending, Solution
 from jaxqn.linalg.kkt import KKT
 from jaxqn.linalg.null_space import FreeVariables
 from jaxqn.linalg.operators import Operator
+from jaxqn.optimality.factored import is_affordable
 from jaxqn.problem.box import Box
 from jaxqn.problem.face import DENSE_UP_TO, WHOLE, Face, are_few, may_gather
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point, needs_second_derivative
 from jaxqn.problem.reversible import by_columns
+from jaxqn.problem.structure import Structure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +90,7 @@ class Sensitivity:
 
     objective: Any  # it gives a `Point` for x and the params, and names the mode of its `gradient`
     options: Implicit
+    structure: Structure | None  # of the solve
 
     def attach(self, found: Found, params: PyTree, box: Box | None) -> Point:
         """Returns `found.point`, as a function of the params and the box."""
@@ -157,12 +161,38 @@ class _OnFace(NamedTuple):
 
 @dataclass(frozen=True)
 class AtMinimum(Sensitivity):
-    """The Hessian is positive definite. The `hints` are the method's curvature and its `Initial`."""
+    """The Hessian is positive definite. The `hints` are the method's curvature, its `Initial`, and `nfev`."""
 
     method: Method
 
+    def _by_factor(self, x: Vector, params: PyTree, free: Vector, nfev: Array, otherwise: Operator) -> Operator:
+        """The preconditioner. It is a factor wherever the solve could afford one."""
+        objective, structure, layout = self.objective, self.structure, self.objective.layout
+        if structure is None or not self.options.precondition or structure.measuring.order < layout.size:
+            return otherwise
+
+        @jax.jit
+        def factor_at(at: Array) -> Cholesky:
+            guess = WHOLE.take(free, layout) * jnp.where(at == 0, 1, abs(at))
+            matrix, long, *_ = structure.curvature(objective, at, params, guess)
+            scale, least = (
+                cholesky.equilibrating(matrix, guess),
+                jnp.asarray(cholesky.ROUNDING * objective.eps, at.dtype),
+            )
+            return cholesky.until_definite(
+                lambda shift: Cholesky.of(matrix, scale, shift, long), least, jnp.array(True)
+            )[0]
+
+        at, due = WHOLE.take(x, layout), structure.measuring.is_fit | is_affordable(structure, nfev)
+        factor = only_when(
+            due, lambda carry: (carry[0], factor_at(carry[0])), (at, cholesky.blank(lambda: factor_at(at)))
+        )[1]
+        return lambda v: branch(
+            due & factor.definite, lambda: WHOLE.put(factor.solve(WHOLE.take(v, layout)), layout), lambda: otherwise(v)
+        )
+
     def _solve(self, found: Found, x: Vector, params: PyTree, fixed: Vector, b: Vector) -> Vector:
-        curvature, initial = found.hints
+        curvature, initial, nfev = found.hints
         objective, options, layout = self.objective, self.options, self.objective.layout
         free = where(fixed, 0, vectors.full_like(x, 1))
 
@@ -184,9 +214,11 @@ class AtMinimum(Sensitivity):
 
         def by_cg(multiply: Operator, b: Vector) -> Vector:
             model = Model(self.method, initial)
-            inverse = KKT(
-                lambda v: model.apply(curvature, v) if options.precondition and model.is_definite else v, fixed
-            )
+
+            def by_model(v: Vector) -> Vector:
+                return model.apply(curvature, v) if options.precondition and model.is_definite else v
+
+            inverse = KKT(self._by_factor(x, params, free, nfev, by_model), fixed)
             tol = options.tol or (1e-10 if objective.eps < 1e-10 else 1e-5)
             maxiter = options.maxiter or min(max(10 * layout.size, 200), 10_000)
             found = iterative.solve(multiply, b, iterative.Definite(inverse.multiply), tol, maxiter, objective.eps)

@@ -12,9 +12,13 @@ from jaxqn.arrays.probes import scattered
 from jaxqn.arrays.vectors import PyTree, dot, matmul
 from jaxqn.linalg.conjugate import Factor
 from jaxqn.problem.box import Box
+from jaxqn.problem.face import DENSE_UP_TO
 from jaxqn.problem.objective import Evaluates
 
 _LEAST_SHARE = 0.1  # of the quadratic's rise. A likelihood may be skewed, but this far only if it levels out.
+# Where f is too costly for a profile of each variable, a few random directions do. They move each variable by a small
+# part of its error, so f is all but quadratic along them, unless one has run off and its error is huge.
+FEW_DIRECTIONS, _MOST_WORK, _MOST_SHARE = 4, 2e9, 10
 _RETREATS = 2  # from a point where f is not finite, each to a quarter of the distance
 # Far out on an asymptote f is all rounding, which may look like a rise. So the way back is probed too, by halving the
 # distance: at least this often, and then until f is about the quadratic.
@@ -50,8 +54,24 @@ def rises(
     variance: Array,
 ) -> tuple[Array, Array]:
     """Returns the end of Newton's step too. All is flat, and the covariance is variance·ZZᵀ."""
-    layout, flat, eps = objective.layout, objective.layout.flattened(), objective.eps
     rows = jnp.where(free[None, :], factor.rows, 0)
+    is_sample = len(x) > DENSE_UP_TO and len(x) * objective.work > _MOST_WORK
+    if is_sample:
+        mixes = jax.vmap(lambda seed: jnp.where(rows.any(1), scattered(x, seed), 0))(jnp.arange(FEW_DIRECTIONS))
+        directions = matmul(mixes / jnp.linalg.norm(mixes, axis=1, keepdims=True), rows)
+    else:  # each variable moves by its error, and the others follow as their correlations say
+        columns = rows / jnp.where(free, jnp.max(abs(rows), 0), 1)[None, :]
+        directions = matmul(columns.T, rows) / jnp.where(free, jnp.linalg.norm(columns, axis=0), 1)[:, None]
+    solve = factor._replace(rows=rows).solve
+    return rises_along(objective, x, params, free, box, factor.units, solve, directions, regular, variance, is_sample)
+
+
+def rises_along(
+    objective: Evaluates, x: Array, params: PyTree, free: Array, box: Box | None, units: Array,
+    solve: Callable[[Array], Array], profiles: Array, regular: Array, variance: Array, is_sample: bool,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The curvature along each profile is 1. There is one for each variable, unless they are a sample."""
+    layout, flat, eps = objective.layout, objective.layout.flattened(), objective.eps
 
     def evaluate(x: Array) -> tuple[Array, Array]:
         point = objective(layout.convert(x if box is None else box.clip(x), flat), params)
@@ -60,7 +80,7 @@ def rises(
     value, grad, noise = _with_noise(evaluate, x, jnp.where(free, 4 * eps * x, 0))
     rounding = 4 * eps * abs(value)
     # The step goes further where a standard error would be lost in the rounding of f or of x.
-    resolution = jnp.sum(jnp.where(free, 8 * eps * x / factor.units, 0) ** 2)
+    resolution = jnp.sum(jnp.where(free, 8 * eps * x / units, 0) ** 2)
     length, shortest = jnp.sqrt(jnp.maximum(variance, 50 * rounding + resolution)), jnp.sqrt(4 * rounding + resolution)
     # Noise widens the margin, and not the step: on an asymptote it grows with the distance.
     margin = _LEAST_SHARE * 0.5 * length**2 + 2 * noise
@@ -97,18 +117,15 @@ def rises(
         first = vary_like(_Probe(zero, zero, jnp.minimum(wanted, room), 0 * wanted, is_near, due), (x, value))
         return lax.while_loop(lambda now: now.goes_on & (now.sound | (now.number == 0)), one_point, first), cramped
 
-    # Each variable moves by its error, and the others follow as their correlations say.
-    columns = rows / jnp.where(free, jnp.max(abs(rows), 0), 1)[None, :]
-    profiles = matmul(columns.T, rows) / jnp.where(free, jnp.linalg.norm(columns, axis=0), 1)[:, None]
-    newton = -matmul(matmul(rows, grad), rows)
+    newton = -solve(grad)
     directions = jnp.concatenate([profiles, -profiles, newton[None]])
-    lengths = jnp.append(jnp.full(2 * len(x), length), jnp.ones_like(length))
+    lengths = jnp.append(jnp.full(2 * len(profiles), length), jnp.ones_like(length))
     (_, _, steps, changes, sound, _), cramped = lax.map(lambda both: probe(*both), (directions, lengths))
     risen = (
         sound
         & (changes >= _LEAST_SHARE * 0.5 * steps**2 - jnp.where(cramped, margin, rounding + noise))
-        & (changes < jnp.inf)
+        & (changes < (_MOST_SHARE * 0.5 * steps**2 + margin if is_sample else jnp.inf))
     )
     # Straight steps climb the walls of a curved valley that leads to infinity. There Newton's step does so too.
     at_rest = abs(changes[-1]) <= 0.5 * length**2
-    return x + newton, (risen[:-1] | ~jnp.tile(free, 2)).all() & at_rest
+    return x + newton, (risen[:-1] | (False if is_sample else ~jnp.tile(free, 2))).all() & at_rest

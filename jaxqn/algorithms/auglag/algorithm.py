@@ -16,7 +16,6 @@ from jaxqn.curvature.method import Method
 from jaxqn.line_search.base import LineSearch
 from jaxqn.optimality.optimum import Optimum, resting_on, sides_of
 from jaxqn.optimality.status import Status, is_lost, is_success
-from jaxqn.optimality.undetermined import Undetermined
 from jaxqn.problem.functions import Functions
 from jaxqn.problem.inputs import Inputs
 from jaxqn.results.saved import Saved
@@ -100,7 +99,14 @@ class AugmentedLagrangianMethod(Algorithm[AugmentedRun]):
         marks, nhev = run.undetermined.resolved(
             Augmented(self.functions).with_product(point.x, terms), self.objective.layout
         )
-        return Solution(point, saved, run.progress.nhev + nhev, run.records, Undetermined(marks), optimum)
+        return Solution(
+            point,
+            saved,
+            run.progress.nhev + nhev,
+            run.records,
+            run.undetermined._replace(marks=marks, valley=None),
+            optimum,
+        )
 
     def _beyond_saved(self, run: AugmentedRun) -> AugmentedRun:
         return run.replace(curvature=None)

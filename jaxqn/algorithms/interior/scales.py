@@ -1,0 +1,80 @@
+"""The start inside the bounds, the scales, and the first barrier."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.algorithms.interior.run import Filter, InteriorRun, Iterate, Phase, Scales, Setting, violation
+from jaxqn.arrays.vectors import dot, quotient, select
+from jaxqn.linalg.condensed import Derivatives
+from jaxqn.problem.box import Box
+
+_MARGIN = 0.01  # of a variable's size or range, by which the start keeps away from a bound
+_SMALL = 0.03  # of the change that alters the constraints by their own scale: the least size of a variable
+_FADING = 0.3  # of a size, that a renewal of the scales keeps at least
+_CURVED = 0.01  # of its size, over which the curvature of a variable counts for the scale of f
+_FIRST_GAP, _WARM_GAP = 0.1, 1e-4  # of the scale of f: μ times the number of barriers
+_MOST_VIOLATION = 100  # times that at the last renewal, or the scale of one row
+
+
+def inside(box: Box, w: Array, sizes: Array, margin: Array | float = _MARGIN) -> Array:
+    room = margin * jnp.minimum(sizes, box.upper - box.lower)
+    return jnp.clip(w, box.lower + room, box.upper - room)
+
+
+def _first_sizes(setting: Setting, run: InteriorRun, derivatives: Derivatives, grad: Array) -> Array:
+    """A variable that starts at 0 gets the change that alters f and the constraints by their own scale."""
+    known, slopes = setting.split(run.scales.sizes)[0], abs(derivatives.rows)
+    if setting.units is not None:
+        return jnp.maximum(known, setting.units)
+    distances = jnp.minimum(*(abs(end - run.values) for end in setting.params.allowed))
+    widths, one = setting.split(setting.box.upper - setting.box.lower)[0], jnp.ones_like(run.point.value)
+
+    def refined(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        sizes, spans = carry  # a row that has no scale of its own takes one from the last round
+        spans = jnp.where(spans > 0, spans, distances + slopes.push(sizes))
+        effects = slopes.pull(quotient(one, spans)) + quotient(abs(grad), abs(run.point.value) + dot(abs(grad), known))
+        guess = jnp.minimum(1 / effects, widths)
+        guess = jnp.where(guess < jnp.inf, guess, 0)
+        return jnp.where(known > 0, jnp.clip(_SMALL * guess, known, 1e6 * known), guess), spans
+
+    sizes = lax.fori_loop(0, 3, refined, (known, jnp.zeros_like(distances)))[0]
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def renewed(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> InteriorRun:
+    """If that is due. The first time, the slacks, z and μ are chosen too."""
+    x, is_first, moves = run.point.x, run.scales.of_f == 0, setting.split(setting.moves)[0]
+    grad = jnp.where(moves & jnp.isfinite(run.point.grad), run.point.grad, 0)
+    faded = jnp.maximum(abs(x), _FADING * setting.split(run.scales.sizes)[0])
+    sizes = jnp.where(is_first, _first_sizes(setting, run, derivatives, grad), faded)
+    spans = abs(derivatives.rows).push(sizes) + abs(setting.params.allowed.excess(run.values))
+    of_f = dot(abs(grad) + jnp.where(moves, _CURVED * abs(derivatives.matrix.diagonal) * sizes, 0), sizes)
+    of_f = jnp.where(run.is_in(Phase.RESTORATION), run.scales.of_f, jnp.maximum(of_f, _FADING * run.scales.of_f))
+    scales = Scales(jnp.concatenate([sizes, jnp.where(spans > 0, spans, 1)]), jnp.where(of_f > 0, of_f, 1))
+
+    new = run.replace(scales=scales)
+    first = _first_iterate(setting, new, derivatives)
+    on_limits = jnp.where(run.sides == 0, first.w, jnp.where(run.sides < 0, *setting.box))
+    warm = first._replace(w=jnp.concatenate([x, setting.split(on_limits)[1]]), multipliers=run.now.multipliers)
+    now, left = select(is_first, (select(run.is_in(Phase.ACTIVE_SET), warm, first), first), (run.now, run.left))
+    most = _MOST_VIOLATION * jnp.maximum(violation(setting, new, now.w, run.values), 1)
+    emptied = Filter(jnp.full_like(run.filter.entries, jnp.inf), most)
+    return select(run.rescales & ~run.opening, new.replace(now=now, left=left, filter=emptied), run)
+
+
+def _first_iterate(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Iterate:
+    """With the multipliers of an earlier solve, μ is what they and the distances to the bounds imply."""
+    x, old, (sizes, of_f) = run.point.x, run.now.multipliers, run.scales
+    is_warm, count = (old != 0).any(), setting.barriers
+    forces = jnp.concatenate([run.point.grad - derivatives.rows.pull(old), old])
+    z = jnp.where(setting.barred & jnp.isfinite(forces)[None], jnp.maximum(jnp.stack([forces, -forces]), 0), 0)
+    w = jnp.concatenate([x, run.values])
+    gap = jnp.clip(jnp.sum(z * setting.gaps(w)) / of_f, _WARM_GAP, _FIRST_GAP)
+    gap = jnp.where(is_warm, gap, _FIRST_GAP)
+    pushed = inside(setting.box, w, sizes, _MARGIN * jnp.sqrt(gap / _FIRST_GAP))
+    # In the barrier x has been evaluated inside already. From the active set it is evaluated again.
+    w = jnp.where(run.is_in(Phase.ACTIVE_SET), pushed, jnp.concatenate([x, setting.split(pushed)[1]]))
+    barrier = gap * of_f / count
+    z = jnp.where(setting.barred, jnp.maximum(barrier / setting.gaps(w), jnp.where(is_warm, z, 0)), 0)
+    of_slacks, is_inequality = (setting.split(part)[1] for part in (z[0] - z[1], setting.moves))
+    return Iterate(w, jnp.where(is_inequality, of_slacks, old), z, barrier)
