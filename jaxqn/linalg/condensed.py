@@ -19,7 +19,7 @@ from jaxqn.linalg.cholesky import Cholesky
 from jaxqn.linalg.matrices import Matrix, Rows, squared
 from jaxqn.linalg.operators import Jacobian, Operator
 
-_STIFFNESS = -0.45  # the power of ε by which a row is stiffer than W. Rounding takes the other half of the digits.
+_STIFFNESS = -0.5  # the power of ε by which a row is stiffer than W. Rounding takes the other half of the digits.
 _LANCZOS_STEPS = 50
 
 

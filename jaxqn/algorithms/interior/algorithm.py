@@ -79,12 +79,12 @@ class InteriorPoint(Algorithm[InteriorRun]):
         is_inside = (multipliers != 0).any() & (box.lower < x) & (x < box.upper)
         x = jnp.where(is_solved | is_inside | ~valid, x, pushed)
         w, point = jnp.append(x, rows), setting.functions.objective.blank(x)
-        now = Iterate(w, multipliers, jnp.zeros((2, len(w)), x.dtype), zero)
+        now = Iterate(w, multipliers, jnp.zeros((2, len(w)), x.dtype), zero, sides)
         run = InteriorRun(
             point=point, best=point, direction=0 * x, curvature=0 * x, progress=progress,
             records=Records.empty(self.trace_length, x.dtype) if self.trace_length else None,
-            values=rows + jnp.nan, best_values=rows, tolerance=rows + setting.ctol, now=now, left=now,
-            phase=jnp.where(is_solved, jnp.int32(Phase.ACTIVE_SET), jnp.int32(Phase.BARRIER)), sides=sides,
+            values=rows + jnp.nan, best_values=rows, tolerance=rows + setting.ctol, now=now, left=now, next_barrier=zero,
+            phase=jnp.where(is_solved, jnp.int32(Phase.ACTIVE_SET), jnp.int32(Phase.BARRIER)),
             scales=Scales(jnp.append(own, rows), zero), filter=Filter(jnp.zeros((_FILTER_ENTRIES, 2), x.dtype), zero),
             shift=zero, damping=zero, goal=zero, counts=Counts(count, count, count, count), opening=~no, rescales=~no,
             escapes=no, is_last_barrier=no, sampled=no,

@@ -59,7 +59,7 @@ class System:
         to_bounds = jnp.where(held, jnp.where(run.sides < 0, *setting.box) - now.w, 0)
         (own, of_slacks), (fixed, is_equality) = setting.split(curvatures), setting.split(held)
         softness = quotient(jnp.ones_like(of_slacks), of_slacks) + jnp.where(restores, 1 / penalties(setting, run), 0)
-        unit = run.scales.of_f / len(sizes) / sizes**2
+        unit = run.scales.of_f / setting.variables / sizes**2
         condensed = Condensed.of(derivatives, own + unit, ~fixed, is_equality | (of_slacks > 0), softness, setting.eps)
 
         def following(shift: Array) -> Array:

@@ -20,6 +20,7 @@ from jaxqn.optimality.status import Status
 from jaxqn.optimality.termination import Change, Evidence, has_plunged
 
 _CENTRED = 3  # times μ for each barrier: the energy of a step after which μ falls
+_LONG = 0.5  # of a step. A shorter one has not come to the central path.
 _FALL, _POWER = 0.2, 1.5
 _ACTIVE_FROM = 1e-5  # of the scale of f: the gap from which the active set is tried
 _LEAST_GAP = 30  # times the noise floor
@@ -31,6 +32,7 @@ _CRAWL, _MOST_CRAWLS = 0.01, 8
 _RESTORED, _MOST_RESTORATIONS, _MOST_ESCAPES = 0.1, 20, 4
 _CLEAR_VIOLATION = 30  # times the tolerance
 _SPREAD = 1e10  # of z about μ over its distance
+_SHORT, _DAMPING, _FADING = 0.1, 1e-4, 0.1
 _OUTGROWN = 10  # times its size
 
 
@@ -38,10 +40,13 @@ def floor_of(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Ar
     """The noise floor of f along the constraints."""
     x, stated = run.point.x, setting.limits.noise
     slopes = jnp.where(jnp.isfinite(run.point.grad), abs(run.point.grad), 0)
-    slopes += abs(derivatives.rows).pull(abs(run.now.multipliers))
     noise = vanishing(run.progress, setting.eps**1.5) + setting.eps**1.75 * run.scales.of_f
     # A solution that no x represents leaves the energy of a step of ε·x.
-    noise += (4 * setting.eps) ** 2 * dot(abs(x), abs(derivatives.matrix).times(abs(x)))
+    of_rows = (4 * setting.eps) ** 2 * dot(abs(x), abs(derivatives.matrix).times(abs(x)))
+    of_rows += 4 * setting.eps * dot(abs(run.now.multipliers), abs(derivatives.rows).push(abs(x)))
+    # Nearly dependent rows have huge multipliers, which must not excuse everything.
+    scale = abs(run.point.value) + dot(slopes, setting.split(run.scales.sizes)[0])
+    noise += jnp.minimum(of_rows, setting.eps**0.5 * scale)
     return noise_floor(run.point.value, 4 * dot(slopes, abs(x)), setting.eps, noise + (0 if stated is None else stated))
 
 
@@ -64,7 +69,7 @@ def _arrived(setting: Setting, old: InteriorRun, system: System, end: Outcome, i
     z = jnp.clip(now.z + longest_step(setting, old, now.z, change) * change, central / _SPREAD, central * _SPREAD)
     # Rows that contradict each other have no multipliers.
     multipliers = jnp.where(end.taken.left <= 1 - _SOLVED, trial.multipliers, now.multipliers)
-    new = select(moved, Iterate(trial.w, multipliers, z, now.barrier), now)
+    new = select(moved, Iterate(trial.w, multipliers, z, now.barrier, now.sides), now)
     point, values = select(end.accepted | old.opening, (trial.point, trial.values), (old.point, old.values))
 
     slopes, (sizes, spans) = abs(system.condensed.derivatives.rows), setting.split(old.scales.sizes)
@@ -96,7 +101,7 @@ def _pivoted(setting: Setting, run: InteriorRun, system: System, end: Outcome) -
     derivatives, sizes, multipliers = system.condensed.derivatives, run.scales.sizes, run.now.multipliers
     pressures = jnp.concatenate([end.trial.grad, multipliers])
     terms = jnp.concatenate([abs(run.point.grad) + abs(derivatives.rows).pull(abs(multipliers)), 0 * multipliers])
-    least = 100 * setting.eps * terms + setting.eps**0.75 * run.scales.of_f / len(sizes) / sizes
+    least = 100 * setting.eps * terms + setting.eps**0.75 * run.scales.of_f / setting.variables / sizes
     leaves = setting.moves & (run.sides * pressures > least)
     wanted = jnp.concatenate([setting.split(system.run.now.w + end.taken.w)[0], run.values])
     excess, allowed = setting.box.excess(wanted), jnp.concatenate([0 * run.point.x, run.tolerance])
@@ -105,15 +110,12 @@ def _pivoted(setting: Setting, run: InteriorRun, system: System, end: Outcome) -
     )
 
 
-def _identified(setting: Setting, run: InteriorRun, system: System) -> Array:
-    """A bound is active if its barrier is stiffer than all else that holds the variable or the row."""
-    derivatives, (sizes, of_f) = system.condensed.derivatives, run.scales
-    unit = of_f / len(run.point.x) / sizes**2
-    own = setting.split(unit)[0] + abs(derivatives.matrix.diagonal)
-    yields = squared(derivatives.rows).push(1 / own)
-    stiffness = run.now.z / setting.gaps(run.now.w)
-    is_active = stiffness.max(0) > jnp.concatenate([own, jnp.where(yields > 0, 1 / yields, jnp.inf)])
-    return jnp.where(is_active | ~setting.moves, jnp.where(stiffness[1] > stiffness[0], 1, -jnp.ones_like(sizes)), 0)
+def _identified(setting: Setting, run: InteriorRun) -> Array:
+    """As μ falls, z over the distance rises at an active bound and falls at any other (Tapia 1980). No units enter."""
+    now, before = (one.z / setting.gaps(one.w) for one in (run.now, run.left))
+    side = jnp.where(now[1] > now[0], 1, -jnp.ones_like(run.sides))
+    sides = jnp.where((now.max(0) > before.max(0)) | ~setting.moves, side, 0)
+    return jnp.where(run.now.barrier < run.left.barrier, sides, run.sides)
 
 
 def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, floor: Array) -> InteriorRun:
@@ -145,6 +147,7 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     spans = setting.split(run.scales.sizes)[1]
     is_near = restores | (missed <= jnp.maximum(run.tolerance, jnp.sqrt(gap / scale) * spans)).all()
     rests = (in_barrier | restores) & (energy + slack <= _CENTRED * gap) & is_near & ~old.escapes
+    rests &= (end.length >= _LONG) | is_flat
     is_least = gap <= 2 * least_gap
     escapes = rests & concave & (is_least | (gap <= _ACTIVE_FROM * scale)) & (counts.escapes < _MOST_ESCAPES)
     centred = rests & ~escapes
@@ -162,7 +165,7 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     restored = restores & ((violated <= run.goal) | ~is_off)
 
     # The active set.
-    sides = jnp.where(on_set, _pivoted(setting, run, system, end), _identified(setting, run, system))
+    sides = jnp.where(on_set, _pivoted(setting, run, system, end), _identified(setting, run))
     settled = on_set & end.accepted & (sides == old.sides).all()
     complementary = settled & feasible & (missed <= run.tolerance).all()
     is_far = max_norm(step / sizes) > _NEAR
@@ -196,13 +199,14 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
 
     def centre(barrier: Array) -> Iterate:
         z = jnp.where(setting.barred, barrier / setting.gaps(now.w), 0)
-        return Iterate(now.w, setting.split(z[0] - z[1])[1], z, barrier)
+        return Iterate(now.w, setting.split(z[0] - z[1])[1], z, barrier, now.sides)
 
+    now = now._replace(sides=jnp.where(in_barrier | (on_set & going), sides, now.sides))
     onward, keeps_set = now._replace(barrier=barrier), tries_set | (on_set & going)
     on_rows = jnp.where(setting.split(sides)[1] == 0, 0, now.multipliers)
     new = select(keeps_set, onward._replace(multipliers=on_rows), onward)
     new = select(
-        begins | restored, centre(jnp.where(begins, _FALL * squares / setting.barriers, run.left.barrier)), new
+        begins | restored, centre(jnp.where(begins, _FALL * squares / setting.barriers, run.next_barrier)), new
     )
     phase = jnp.select(
         [tries_set, begins, restored | gives_up],
@@ -210,13 +214,13 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
         run.phase,
     )
     switches = phase != run.phase
-    too_long = failed | (end.length < 0.1 * end.longest)
-    damping = jnp.where(too_long & ~on_set, jnp.maximum(10 * system.shift, 1e-4), 0.1 * old.damping)
+    too_long = (end.descends | (end.trials == 1)) & (failed | (end.length < _SHORT * end.longest))
+    damping = jnp.where(too_long & ~on_set, jnp.maximum(10 * system.shift, _DAMPING), _FADING * old.damping)
     return run.replace(
-        now=select(gives_up, run.left, new),
-        left=select(tries_set | begins, onward, run.left),
+        now=select(gives_up, run.left._replace(barrier=run.next_barrier), new),
+        left=select(in_barrier & centred, now, run.left),
+        next_barrier=jnp.where(in_barrier, barrier, run.next_barrier),
         phase=phase,
-        sides=jnp.where(stepped & (going | ~on_set), sides, run.sides),
         shift=jnp.where(stepped & (system.shift > old.damping), system.shift, old.shift),
         damping=jnp.where(stepped, jnp.where((damping < 1e-8) | switches, 0, damping), old.damping),
         goal=jnp.where(begins, _RESTORED * violated, jnp.where(on_set, energy, run.goal)),

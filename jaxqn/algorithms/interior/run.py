@@ -56,6 +56,11 @@ class Setting(NamedTuple):
     def barriers(self) -> Array:
         return jnp.maximum(jnp.sum(self.barred), 1).astype(self.ctol.dtype)
 
+    @property
+    def variables(self) -> Array:
+        """The number of those that may move."""
+        return jnp.maximum(jnp.sum(self.split(self.moves)[0]), 1).astype(self.ctol.dtype)
+
     def gaps(self, w: Array) -> Array:
         """To each bound; 1 where it has no barrier."""
         gaps = jnp.stack([w - self.box.lower, self.box.upper - w])
@@ -67,6 +72,7 @@ class Iterate(NamedTuple):
     multipliers: Array  # λ
     z: Array
     barrier: Array  # μ
+    sides: Array  # for each of w: −1 if its lower bound seems active, +1 if its upper, else 0
 
 
 class Scales(NamedTuple):
@@ -99,9 +105,9 @@ class InteriorRun(Run):
     best_values: Array  # at the best point, which is the lowest feasible one
     tolerance: Array  # of each constraint
     now: Iterate
-    left: Iterate  # where another phase took over from the barrier
+    left: Iterate  # where μ last fell
+    next_barrier: Array  # μ, when another phase hands back to the barrier
     phase: Array
-    sides: Array  # for each of w: −1 if its lower bound is active, +1 if its upper, else 0
     scales: Scales
     filter: Filter
     shift: Array  # δ, that the last factor needed
@@ -121,6 +127,10 @@ class InteriorRun(Run):
     @property
     def is_opening(self) -> Array:
         return self.opening
+
+    @property
+    def sides(self) -> Array:
+        return self.now.sides
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == int(phase)

@@ -9,10 +9,11 @@ from jaxqn.linalg.condensed import Derivatives
 from jaxqn.problem.box import Box
 
 _MARGIN = 0.01  # of a variable's size or range, by which the start keeps away from a bound
-_SMALL = 0.03  # of the change that alters the constraints by their own scale: the least size of a variable
-_FADING = 0.3  # of a size, that a renewal of the scales keeps at least
+_SMALL = 1e-3  # of the change that alters the constraints by their own scale: the least size of a variable
+_FADING = 0.5  # of a size, that a renewal of the scales keeps at least
 _CURVED = 0.01  # of its size, over which the curvature of a variable counts for the scale of f
-_FIRST_GAP, _WARM_GAP = 0.1, 1e-4  # of the scale of f: μ times the number of barriers
+_FIRST_GAP, _WARM_GAP = 1.0, 1e-4  # of the scale of f: μ times the number of barriers
+_FIRST_DAMPING = 1e-2  # δ of the first step, whose multipliers show no curvature yet
 _MOST_VIOLATION = 100  # times that at the last renewal, or the scale of one row
 
 
@@ -22,23 +23,29 @@ def inside(box: Box, w: Array, sizes: Array, margin: Array | float = _MARGIN) ->
 
 
 def _first_sizes(setting: Setting, run: InteriorRun, derivatives: Derivatives, grad: Array) -> Array:
-    """A variable that starts at 0 gets the change that alters f and the constraints by their own scale."""
+    """A variable has at least the typical size, unless its derivatives show that it is in other units.
+
+    They give the change that alone would alter f or the constraints by their own scale. That is only an upper limit,
+    since many variables may add up.
+    """
     known, slopes = setting.split(run.scales.sizes)[0], abs(derivatives.rows)
     if setting.units is not None:
         return jnp.maximum(known, setting.units)
     distances = jnp.minimum(*(abs(end - run.values) for end in setting.params.allowed))
     widths, one = setting.split(setting.box.upper - setting.box.lower)[0], jnp.ones_like(run.point.value)
 
+    logs = jnp.sum(jnp.log(jnp.where(known > 0, known, 1)))
+    typical = jnp.exp(quotient(logs, jnp.sum(known > 0).astype(logs.dtype)))
+
     def refined(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes, spans = carry  # a row that has no scale of its own takes one from the last round
         spans = jnp.where(spans > 0, spans, distances + slopes.push(sizes))
         effects = slopes.pull(quotient(one, spans)) + quotient(abs(grad), abs(run.point.value) + dot(abs(grad), known))
-        guess = jnp.minimum(1 / effects, widths)
-        guess = jnp.where(guess < jnp.inf, guess, 0)
-        return jnp.where(known > 0, jnp.clip(_SMALL * guess, known, 1e6 * known), guess), spans
+        most = jnp.minimum(1 / effects, widths)
+        return jnp.maximum(known, jnp.where(most < jnp.inf, jnp.clip(typical, _SMALL * most, most), 0)), spans
 
     sizes = lax.fori_loop(0, 3, refined, (known, jnp.zeros_like(distances)))[0]
-    return jnp.where(sizes > 0, sizes, 1)
+    return jnp.where(sizes > 0, sizes, typical)
 
 
 def renewed(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> InteriorRun:
@@ -57,9 +64,13 @@ def renewed(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Int
     on_limits = jnp.where(run.sides == 0, first.w, jnp.where(run.sides < 0, *setting.box))
     warm = first._replace(w=jnp.concatenate([x, setting.split(on_limits)[1]]), multipliers=run.now.multipliers)
     now, left = select(is_first, (select(run.is_in(Phase.ACTIVE_SET), warm, first), first), (run.now, run.left))
+    first_only = {
+        "next_barrier": jnp.where(is_first, first.barrier, run.next_barrier),
+        "damping": jnp.where(is_first & run.is_in(Phase.BARRIER), _FIRST_DAMPING, run.damping),
+    }
     most = _MOST_VIOLATION * jnp.maximum(violation(setting, new, now.w, run.values), 1)
     emptied = Filter(jnp.full_like(run.filter.entries, jnp.inf), most)
-    return select(run.rescales & ~run.opening, new.replace(now=now, left=left, filter=emptied), run)
+    return select(run.rescales & ~run.opening, new.replace(now=now, left=left, filter=emptied, **first_only), run)
 
 
 def _first_iterate(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Iterate:
@@ -77,4 +88,4 @@ def _first_iterate(setting: Setting, run: InteriorRun, derivatives: Derivatives)
     barrier = gap * of_f / count
     z = jnp.where(setting.barred, jnp.maximum(barrier / setting.gaps(w), jnp.where(is_warm, z, 0)), 0)
     of_slacks, is_inequality = (setting.split(part)[1] for part in (z[0] - z[1], setting.moves))
-    return Iterate(w, jnp.where(is_inequality, of_slacks, old), z, barrier)
+    return Iterate(w, jnp.where(is_inequality, of_slacks, old), z, barrier, run.now.sides)

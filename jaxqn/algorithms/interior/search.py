@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqn.algorithms.interior.newton import Direction, System, penalties
 from jaxqn.algorithms.interior.run import InteriorRun, Phase, Setting, misses, violation
-from jaxqn.arrays.loops import only_when, repeat
+from jaxqn.arrays.loops import repeat
 from jaxqn.arrays.vectors import all_finite, dot, max_norm, select
 from jaxqn.problem.constraints import Weighing
 from jaxqn.problem.objective import Point
@@ -17,6 +17,7 @@ _NEARLY_FEASIBLE = 1e-4
 _POWER_OF_SLOPE, _POWER_OF_VIOLATION = 2.3, 1.1
 _MOST_TRIALS, _MOST_CORRECTIONS = 20, 3
 _KEPT = 0.01  # of the distance to a bound, at most
+_INFLATING = 1e-3  # a δ from which the multipliers of a whole step are of no use
 _FARTHEST = 10  # times its size, that a first trial changes a variable
 
 
@@ -79,13 +80,18 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
     now, on_set, restores = run.now, run.is_in(Phase.ACTIVE_SET), run.is_in(Phase.RESTORATION)
     gaps, missed = setting.gaps(now.w), misses(setting, now.w, run.values)
     before = violation(setting, run, now.w, run.values), merit(setting, run, now.w, run.point.value, run.values)
+    is_shifted = (system.shift > _INFLATING) & run.is_in(Phase.BARRIER)
 
     def solved(end: Outcome) -> Outcome:
-        taken, is_first = system.direction(end.missed), end.trials == 0
+        """A shift inflates the multipliers of a step towards the constraints, and those would ask for a larger shift.
+        So the step along the constraints is solved for first, and gives them instead.
+        """
+        taken, is_first = system.direction(jnp.where(end.solves > 1, 0, end.missed)), end.trials == 0
+        taken = taken._replace(multipliers=jnp.where(is_shifted & (end.solves == 1), end.newton.multipliers, taken.multipliers))
         longest = longest_step(setting, run, gaps, jnp.stack([taken.w, -taken.w]))
         length = jnp.minimum(longest, _FARTHEST / max_norm(setting.split(taken.w / run.scales.sizes)[0]))
         newton, longest = select(is_first, (taken, longest), (end.newton, end.longest))
-        return end._replace(newton=newton, taken=taken, longest=longest, length=jnp.where(on_set, 1, length))
+        return end._replace(solves=end.solves - 1, newton=newton, taken=taken, longest=longest, length=jnp.where(on_set, 1, length))
 
     def slope_of(direction: Direction) -> Array:
         p, slacks = setting.split(direction.w)
@@ -94,7 +100,7 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
         return jnp.where(restores, of_squares, of_f) - dot(system.forces, direction.w)
 
     def one_trial(end: Outcome) -> Outcome:
-        end = only_when(end.solves, solved, end)
+        end = repeat(lambda end: end.solves > 0, solved, end)
         trial, slope, of_f = _evaluated(setting, run, end.taken, end.length), slope_of(end.newton), run.scales.of_f
         after = violation(setting, run, trial.w, trial.values)
         value = merit(setting, run, trial.w, trial.point.value, trial.values)
@@ -126,7 +132,7 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
             trial=trial,
             taken=select(goes_on, end.newton, end.taken),
             missed=end.length * end.missed + misses(setting, trial.w, trial.values),
-            solves=corrects,
+            solves=jnp.int32(corrects),
             corrections=end.corrections + jnp.int32(corrects),
             length=jnp.where(goes_on, first * jnp.where(finite, 0.5, jnp.asarray(0.1, first.dtype)), end.length),
             trials=trials,
@@ -138,5 +144,5 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
     zero, count, no = jnp.zeros_like(floor), jnp.int32(0), jnp.array(False)
     none = Direction(jnp.zeros_like(now.w), jnp.zeros_like(missed), zero)
     here = Trial(now.w, now.multipliers, run.point, run.values, run.point.grad)
-    start = Outcome(here, none, none, missed, ~run.opening, count, zero, zero, count, no, no, ~no)
+    start = Outcome(here, none, none, missed, jnp.where(run.opening, 0, 1 + jnp.int32(is_shifted)), count, zero, zero, count, no, no, ~no)
     return repeat(lambda end: end.goes_on, one_trial, start)
