@@ -16,7 +16,7 @@ from jaxqn.algorithms.base import Algorithm
 from jaxqn.algorithms.descent import Context, D, Descent, DescentRun, Judged, reopened
 from jaxqn.algorithms.levenberg_marquardt import is_too_long
 from jaxqn.algorithms.quasi_newton import QuasiNewton
-from jaxqn.algorithms.trust_region import MEMORY, VISIBLE, GaussNewton
+from jaxqn.algorithms.trust_region import MEMORY, MOST_ACCELERATION, VISIBLE, GaussNewton
 from jaxqn.arrays.loops import only_when
 from jaxqn.arrays.vectors import Vector, dot, matmul, norm, quotient
 from jaxqn.curvature.method import Curvature, Model
@@ -48,6 +48,7 @@ class Damped(NamedTuple):
     damping: Array
     rise: Array
     length: Array  # ‖Dp‖
+    bend: Array  # the direction's part of second order, which is no part of its slope
     factor: Cholesky
     is_true: Array  # the Jacobian, whose pattern may be wrong
 
@@ -84,7 +85,7 @@ class DampedGaussNewton(Descent):
         weights, damping = zeros, zeros[0] + _FIRST_DAMPING
         if inputs.earlier is not None and isinstance(self.method, GaussNewton):
             weights, damping = run.curvature.weights, run.curvature.damping
-        start = Damped(weights, damping, zeros[0] + _RISE, zeros[0], None, jnp.array(False))  # type: ignore[arg-type]
+        start = Damped(weights, damping, zeros[0] + _RISE, zeros[0], zeros, None, jnp.array(False))  # type: ignore[arg-type]
         blank = cholesky.blank(lambda: self._modelled(inputs, run.point, start)[0].factor)
         return run.replace(curvature=start._replace(factor=blank), direction=0 * run.direction)
 
@@ -113,6 +114,7 @@ class DampedGaussNewton(Descent):
         weights = self._weights(columns, state.weights, inputs.initial)
         scale = jnp.where(free & (weights > 0), 1 / weights, 0)
         least, yes = jnp.maximum(state.damping, self.eps**_LEAST_DAMPING), jnp.array(True)
+        bend = jnp.zeros_like(x)
         if self._is_dual:
             scaled = jnp.sqrt(row_weights)[:, None] * rows.entries * scale[None]
             gram = matmul(scaled, scaled.T)
@@ -120,13 +122,20 @@ class DampedGaussNewton(Descent):
                 lambda damping: Cholesky.of_rows(scaled, gram, scale, damping), least, yes, _tenfold
             )
             step = -factor.fitted(jnp.sqrt(row_weights) * residuals)
+            # Geodesic acceleration (Transtrum & Sethna 2012). Solutions that are not isolated lie in curved valleys.
+            if (turn := self.objective.second_change(x, inputs.params, step)) is not None:
+                bend = -0.5 * factor.fitted(jnp.sqrt(row_weights) * turn)
+                bend = jnp.where(norm(weights * bend) < MOST_ACCELERATION * norm(weights * step), bend, 0)
         else:
             matrix, long = rows.gram(row_weights)
             factor, damping = cholesky.until_definite(
                 lambda damping: Cholesky.of(matrix, scale, damping, long), least, yes, _tenfold
             )
             step = -factor.solve(self._flat(region.projected(point)))
-        return Damped(weights, damping, state.rise, norm(weights * step), factor, is_true), self._unflat(step)
+        return Damped(weights, damping, state.rise, norm(weights * step), bend, factor, is_true), self._unflat(step + bend)
+
+    def _tangent(self, direction: Vector, curvature: Damped) -> Vector:
+        return direction - self._unflat(curvature.bend)
 
     def _active(self, region: Any, point: Point) -> Vector:
         return jax.tree.map(lambda flag: flag.astype(point.value.dtype), region.active(point))

@@ -33,7 +33,7 @@ VISIBLE = 10  # times the noise, beyond which f measures a reduction better than
 MEMORY = 0.7  # of a column's norm, that the next step remembers at least
 _FIRST_BY_X, _FIRST_BY_MISFIT = 0.3, 0.1  # the first radius; longer steps land on plateaus
 _ALIGNED = 0.2  # cos² between two steps, from which the curvature along the last tells of the next
-_MOST_ACCELERATION = 0.6  # of the step; a second-order term beyond it is no small correction
+MOST_ACCELERATION = 0.6  # of the step; a second-order term beyond it is no small correction
 _SLOW, _MISSED = 0.2, 0.01  # of f, as in Fletcher and Xu, and of the curvature along a step
 
 
@@ -230,7 +230,7 @@ def _acceleration(state: GaussNewtonState, step: Step, linearized: Linearized, d
     missed = combine(step.s, jacobian) - linearized.residual_change
     bend = -(share**2) * _product(state.factor, scale * products(jacobian, missed[None])[:, 0])
     aligned = dot(last, ahead) ** 2 > _ALIGNED * dot(last, last) * dot(ahead, ahead)
-    return jnp.where(aligned & (norm(bend) < _MOST_ACCELERATION * norm(ahead)), scale * bend, 0)
+    return jnp.where(aligned & (norm(bend) < MOST_ACCELERATION * norm(ahead)), scale * bend, 0)
 
 
 def _misses_curvature(state: GaussNewtonState, step: Step, gram: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxqn.arrays.vectors import PyTree, Vector
 from jaxqn.debugging import users_work
 from jaxqn.linalg import operators
 from jaxqn.problem import points
-from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary
+from jaxqn.problem.objective import Call, Extras, Objective, Outputs, Point, summary, traces
 from jaxqn.problem.padding import past_padding
 from jaxqn.problem.program import Program
 from jaxqn.problem.skeleton import Skeleton, is_numeric, split
@@ -209,6 +209,17 @@ class Residuals(Objective):
         if for_errors:
             return r, jacobian, self._loss_curvature(out, r)
         return r, jacobian, _slope(LOSSES[self.loss])(self._squares(out, r))
+
+    def second_change(self, x: Array, params: Sequence[Array], v: Array) -> Array | None:
+        """The second derivative of the residuals along v, all flat. None unless forward mode gives it exactly."""
+
+        def values(x: Array) -> Array:
+            return self.outputs(self.layout.convert(x, self.layout.flattened()), params).value.astype(x.dtype)
+
+        if self.gradient != "reverse" or self.reverse_only or self.program.has_effects:
+            return None
+        second = jax.jit(lambda x, v: jax.jvp(lambda x: jax.jvp(values, (x,), (v,))[1], (x,), (v,))[1])
+        return second(x, v) if traces(second, x, v) else None
 
     def _loss_curvature(self, out: Outputs, r: Array) -> Array:
         loss, z = LOSSES[self.loss], self._squares(out, r)
