@@ -132,7 +132,9 @@ class DampedGaussNewton(Descent):
                 lambda damping: Cholesky.of(matrix, scale, damping, long), least, yes, _tenfold
             )
             step = -factor.solve(self._flat(region.projected(point)))
-        return Damped(weights, damping, state.rise, norm(weights * step), bend, factor, is_true), self._unflat(step + bend)
+        return Damped(weights, damping, state.rise, norm(weights * step), bend, factor, is_true), self._unflat(
+            step + bend
+        )
 
     def _tangent(self, direction: Vector, curvature: Damped) -> Vector:
         return direction - self._unflat(curvature.bend)

@@ -34,7 +34,7 @@ MEMORY = 0.7  # of a column's norm, that the next step remembers at least
 _FIRST_BY_X, _FIRST_BY_MISFIT = 0.3, 0.1  # the first radius; longer steps land on plateaus
 _ALIGNED = 0.2  # cos² between two steps, from which the curvature along the last tells of the next
 MOST_ACCELERATION = 0.6  # of the step; a second-order term beyond it is no small correction
-_SLOW, _MISSED = 0.2, 0.01  # of f, as in Fletcher and Xu, and of the curvature along a step
+SLOW, _MISSED = 0.2, 0.01  # of f, as in Fletcher and Xu, and of the curvature along a step
 
 
 class GaussNewtonState(NamedTuple):
@@ -236,5 +236,5 @@ def _acceleration(state: GaussNewtonState, step: Step, linearized: Linearized, d
 def _misses_curvature(state: GaussNewtonState, step: Step, gram: Array) -> Array:
     """Whether f falls slowly, and the change in the gradient is not what JᵀJ accounts for."""
     missed = project(state.factor, (step.y - combine(step.s, gram)) * _reciprocal(state.weights))
-    slow = step.old_value - step.value < _SLOW * step.old_value
+    slow = step.old_value - step.value < SLOW * step.old_value
     return slow & (dot(missed, missed) > _MISSED * step.sy)

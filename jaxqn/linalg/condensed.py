@@ -19,7 +19,8 @@ from jaxqn.linalg.cholesky import Cholesky
 from jaxqn.linalg.matrices import Matrix, Rows, squared
 from jaxqn.linalg.operators import Jacobian, Operator
 
-_STIFFNESS = -0.5  # the power of ε by which a row is stiffer than W. Rounding takes the other half of the digits.
+# A row is so many times stiffer than W: a power of ε, and at most. Rounding then takes the rest of the digits.
+_STIFFNESS, _MOST_STIFFNESS = -0.75, 1e8
 _LANCZOS_STEPS = 50
 
 
@@ -52,7 +53,7 @@ class Condensed:
         scale = jnp.where(free, 1 / jnp.sqrt(abs(derivatives.matrix.diagonal) + added), 0)
         softness, yields = jnp.where(active, softness, 0), squared(derivatives.rows).push(scale**2)
         ones = active.astype(scale.dtype)
-        stiffness = quotient(ones, softness + eps**-_STIFFNESS * yields)
+        stiffness = quotient(ones, softness + yields / jnp.minimum(eps**_STIFFNESS, _MOST_STIFFNESS))
         gram, long = derivatives.rows.gram(stiffness)
         row_scale = quotient(ones, jnp.sqrt(softness + yields))
         return cls(derivatives, scale, row_scale, softness, stiffness, derivatives.matrix + gram, long, eps)

@@ -34,6 +34,7 @@ _RISE, _RISE_AFTER_RUNAWAY = 10, 100
 _OUTGROWN, _NEARLY_MET = 30, 1e-3  # times the sizes that the penalties came from, and of the scale of f
 _STALL = 0.9  # of the last gain: the violation has all but stayed
 _GAP_BY_NOISE, _GAP_BY_GAIN = 20, 4  # times those, that f may lie above its lower bound at a solution
+_REACH = 5  # times the sizes of x
 _UNKNOWN_GAP = 100  # times the noise floor, where the projection has failed
 
 
@@ -84,6 +85,7 @@ def judged(
     # Only a true minimum may end the solve, or show that the penalties are too small.
     doubted = ordinary & ~rescales & progress.needs_check & (assessed.settled | ~assessed.improved)
     enough = jnp.where(progress.needs_check, ~doubted, old.outer.value - old.point.value <= _ENOUGH * assessed.gain)
+    enough &= (old.outer.stalls < _MOST_STALLS) | assessed.improved  # INFEASIBLE needs a check too
     run = check(run.with_progress(needs_check=doubted))
     run = run.replace(outer=run.outer._replace(intervals=run.outer.intervals + 1))
     decision = _decided(setting, functions.eps, run, assessed, doubted, ordinary & ~rescales & enough)
@@ -100,9 +102,8 @@ def _decided(
         renews, jnp.where(assessed.gain > _STALL * assessed.last_gain, outer.stalls + 1, 0), outer.stalls
     )
     stalled = stalls >= _MOST_STALLS
-    closes = (checked & assessed.settled & is_success(found)) | (
-        renews & stalled & (eps**0.5 * assessed.gain > assessed.scale)
-    )
+    outweighs_f = stalled & (eps**0.5 * assessed.gain > assessed.scale)
+    closes = checked & is_success(found) & (assessed.settled | outweighs_f)
 
     feasible = ~largest(unmet(setting.params.allowed, run.parts.values, outer.tolerance))
     gap = jnp.where(feasible, abs(run.point.value - outer.value), _UNKNOWN_GAP * assessed.floor)
@@ -123,9 +124,9 @@ def _decided(
         changes=[Change(outer.value, point.value, max_norm(point.x - outer.anchor), max_norm(point.x))],
         minimum=confirmed,
         failures=[
-            (closed & ~feasible & stalled, Status.INFEASIBLE),
+            (closed & ~feasible & stalled & _is_out_of_reach(setting, run), Status.INFEASIBLE),
             (closed & (outer.closings >= _MOST_CLOSINGS), Status.STALLED),
-            (checked & assessed.settled & ~closes, Status.STALLED),
+            (checked & (assessed.settled | outweighs_f) & ~closes, Status.STALLED),
             (outer.intervals - _SPARE_INTERVALS > progress.nit, Status.STALLED),
         ],
     )
@@ -170,6 +171,18 @@ def _carried_out(
     return reopened(run, changes).with_progress(
         status=status, needs_check=jnp.array(False), idle_steps=idle, noise=noise
     )
+
+
+def _is_out_of_reach(setting: Setting, run: AugmentedRun) -> Array:
+    """Farkas's test: a sum of the violations is large, and to first order no x within many times the sizes lessens it.
+
+    The check alone may miss a way that is as soft as the square of the Jacobian's condition makes it.
+    """
+    allowed, parts, outer, x = setting.params.allowed, run.parts, run.outer, run.point.x
+    e, _ = misses(allowed, parts.values, outer.multipliers, outer.penalties)
+    weighed = dot(outer.multipliers - outer.penalties * e, allowed.excess(parts.values))
+    slopes = abs(setting.box.projected(x, run.point.grad - parts.grad))
+    return weighed > _REACH * dot(slopes, blockwise(jnp.maximum, abs(x), outer.sizes))
 
 
 def _is_complementary(setting: Setting, run: AugmentedRun) -> Array:

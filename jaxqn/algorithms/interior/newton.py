@@ -16,7 +16,7 @@ from jaxqn.linalg.condensed import Condensed, Derivatives
 # δ is in units of the curvature with which each variable, moved by its size, changes f by its share of the scale.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-8, 1e14
 _RISE, _FIRST_RISE, _FALL = 8, 30, 3
-_ACCURACY, _MOST_ITERATIONS = 0.35, 30  # of the linear solve; the first is a power of ε
+_ACCURACY, _MOST_ITERATIONS = 1e-5, 30  # of the linear solve. With less, the soft directions of float32 go unseen.
 _ESCAPE = 0.01  # of the sizes
 
 
@@ -85,7 +85,7 @@ class System:
             self.residual - derivatives.matrix.times(fixed),
             of_slacks - missed - derivatives.rows.push(fixed) + quotient(unbalanced, curvatures),
         )
-        p, q, left = self.condensed.solve(self.factor, self.added, b, setting.eps**_ACCURACY, _MOST_ITERATIONS)
+        p, q, left = self.condensed.solve(self.factor, self.added, b, _ACCURACY, _MOST_ITERATIONS)
         return Direction(self.to_bounds + jnp.concatenate([p, quotient(unbalanced - q, curvatures)]), q, left)
 
     def energy(self, direction: Direction) -> Array:

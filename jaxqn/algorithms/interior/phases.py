@@ -12,9 +12,8 @@ from jax import Array
 from jaxqn.algorithms.interior.newton import System, penalties
 from jaxqn.algorithms.interior.run import InteriorRun, Iterate, Phase, Setting, misses, unmet, violation
 from jaxqn.algorithms.interior.search import Outcome, longest_step, merit
-from jaxqn.arrays.vectors import dot, max_norm, select
+from jaxqn.arrays.vectors import dot, max_norm, norm, select
 from jaxqn.linalg.condensed import Derivatives
-from jaxqn.linalg.matrices import squared
 from jaxqn.optimality.noise import noise_floor, vanishing
 from jaxqn.optimality.status import Status
 from jaxqn.optimality.termination import Change, Evidence, has_plunged
@@ -23,7 +22,7 @@ _CENTRED = 3  # times μ for each barrier: the energy of a step after which μ f
 _LONG = 0.5  # of a step. A shorter one has not come to the central path.
 _FALL, _POWER = 0.2, 1.5
 _ACTIVE_FROM = 1e-5  # of the scale of f: the gap from which the active set is tried
-_LEAST_GAP = 30  # times the noise floor
+_LEAST_GAP = 8  # times the noise floor, and what the rounding of w at its bounds is worth
 _MOST_ON_SET = 8  # steps
 _NEAR = 0.3  # of the sizes. A longer step on the active set shows that it is the wrong one.
 _SOLVED = 0.1  # of its right-hand side, that a linear solve may leave
@@ -43,7 +42,7 @@ def floor_of(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Ar
     noise = vanishing(run.progress, setting.eps**1.5) + setting.eps**1.75 * run.scales.of_f
     # A solution that no x represents leaves the energy of a step of ε·x.
     of_rows = (4 * setting.eps) ** 2 * dot(abs(x), abs(derivatives.matrix).times(abs(x)))
-    of_rows += 4 * setting.eps * dot(abs(run.now.multipliers), abs(derivatives.rows).push(abs(x)))
+    of_rows += 4 * setting.eps * norm(run.now.multipliers * abs(derivatives.rows).push(abs(x)))
     # Nearly dependent rows have huge multipliers, which must not excuse everything.
     scale = abs(run.point.value) + dot(slopes, setting.split(run.scales.sizes)[0])
     noise += jnp.minimum(of_rows, setting.eps**0.5 * scale)
@@ -129,9 +128,9 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     violated, gap = violation(setting, run, now.w, run.values), now.barrier * setting.barriers
     squares = 0.5 * dot(penalties(setting, run), missed**2)
 
-    # What the linear solve leaves counts as a reduction too, by the diagonal.
+    # What the linear solve leaves may lie along soft directions, where it is worth far more than the diagonal says.
     scaled = jnp.where(system.condensed.scale > 0, system.residual * system.condensed.scale, 0)
-    unsolved = jnp.where(end.newton.left <= _SOLVED, 0, dot(scaled, scaled))
+    unsolved = end.newton.left**2 * dot(scaled, scaled) / eps**0.5
     is_flat = energy + unsolved <= floor
     is_flat |= is_tiny & (energy + unsolved <= eps**0.5 * abs(run.point.value))
     concave = (system.shift > _CLEARLY_NEGATIVE) & (system.shift > old.damping)
@@ -142,7 +141,7 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
 
     # The barrier and the restoration.
     scale = jnp.where(restores, squares, of_f)
-    least_gap = jnp.where(restores, eps**0.5 * squares, _LEAST_GAP * floor)
+    least_gap = jnp.where(restores, eps**0.5 * squares, _LEAST_GAP * (floor + eps * jnp.sum(now.z * abs(now.w)[None])))
     slack = jnp.where(restores, 0, dot(abs(now.multipliers), jnp.maximum(missed - run.tolerance, 0)))
     spans = setting.split(run.scales.sizes)[1]
     is_near = restores | (missed <= jnp.maximum(run.tolerance, jnp.sqrt(gap / scale) * spans)).all()
@@ -177,6 +176,8 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
 
     point, progress = run.point, run.progress
     clear = (abs(setting.params.allowed.excess(run.values)) > _CLEAR_VIOLATION * run.tolerance).any()
+    # To first order, no x within several times the sizes is feasible. That rests on no linear solve.
+    clear &= dot(jnp.where(scaled == 0, 0, abs(system.residual)), sizes) <= _SOLVED * squares
     is_lost = old.opening & ~end.accepted & (old.is_in(Phase.BARRIER) | (progress.nfev > 1))
     evidence = Evidence(
         non_finite=is_lost,

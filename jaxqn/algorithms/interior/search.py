@@ -87,11 +87,15 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
         So the step along the constraints is solved for first, and gives them instead.
         """
         taken, is_first = system.direction(jnp.where(end.solves > 1, 0, end.missed)), end.trials == 0
-        taken = taken._replace(multipliers=jnp.where(is_shifted & (end.solves == 1), end.newton.multipliers, taken.multipliers))
+        taken = taken._replace(
+            multipliers=jnp.where(is_shifted & (end.solves == 1), end.newton.multipliers, taken.multipliers)
+        )
         longest = longest_step(setting, run, gaps, jnp.stack([taken.w, -taken.w]))
         length = jnp.minimum(longest, _FARTHEST / max_norm(setting.split(taken.w / run.scales.sizes)[0]))
         newton, longest = select(is_first, (taken, longest), (end.newton, end.longest))
-        return end._replace(solves=end.solves - 1, newton=newton, taken=taken, longest=longest, length=jnp.where(on_set, 1, length))
+        return end._replace(
+            solves=end.solves - 1, newton=newton, taken=taken, longest=longest, length=jnp.where(on_set, 1, length)
+        )
 
     def slope_of(direction: Direction) -> Array:
         p, slacks = setting.split(direction.w)
@@ -144,5 +148,18 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
     zero, count, no = jnp.zeros_like(floor), jnp.int32(0), jnp.array(False)
     none = Direction(jnp.zeros_like(now.w), jnp.zeros_like(missed), zero)
     here = Trial(now.w, now.multipliers, run.point, run.values, run.point.grad)
-    start = Outcome(here, none, none, missed, jnp.where(run.opening, 0, 1 + jnp.int32(is_shifted)), count, zero, zero, count, no, no, ~no)
+    start = Outcome(
+        here,
+        none,
+        none,
+        missed,
+        jnp.where(run.opening, 0, 1 + jnp.int32(is_shifted)),
+        count,
+        zero,
+        zero,
+        count,
+        no,
+        no,
+        ~no,
+    )
     return repeat(lambda end: end.goes_on, one_trial, start)

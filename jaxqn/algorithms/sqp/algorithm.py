@@ -12,6 +12,7 @@ from jaxqn.algorithms.sqp import check, merit, model, restoration, subproblem, v
 from jaxqn.algorithms.sqp.merit import Outcome
 from jaxqn.algorithms.sqp.run import Proposal, Setting, SQPRun, Task, Trust, merit_floor, resolution, spans, unmet
 from jaxqn.algorithms.sqp.verdict import Taken
+from jaxqn.algorithms.trust_region import SLOW
 from jaxqn.arrays import vectors
 from jaxqn.arrays.loops import only_when
 from jaxqn.arrays.vectors import Vector, all_finite, dot, matmul, max_norm, select, total
@@ -21,11 +22,13 @@ from jaxqn.optimality.optimum import Optimum, resting_on, sides_of
 from jaxqn.optimality.progress import Progress
 from jaxqn.optimality.status import Status, first_that_holds, is_among, is_lost, is_success
 from jaxqn.optimality.undetermined import Undetermined
+from jaxqn.problem.constraints import MOST_ENTRIES
 from jaxqn.problem.functions import Evaluation, Functions
 from jaxqn.problem.inputs import Inputs
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.residuals import Residuals
 from jaxqn.results.saved import Saved
 from jaxqn.results.state import State, own_copy
 from jaxqn.results.trace import Records
@@ -75,7 +78,28 @@ class SequentialQuadratic(Algorithm[SQPRun]):
     def step(self, inputs: Inputs, run: SQPRun) -> SQPRun:
         """A whole search, since the subproblem after it costs far more than a trial. After a check there is none."""
         setting = self._setting(inputs)
-        return _take_in(setting, run, merit.search(functools.partial(self._evaluate, inputs), setting, run))
+        outcome = merit.search(functools.partial(self._evaluate, inputs), setting, run)
+        new, taken = _arrived(setting, run, outcome)
+        return _onward(setting, self._with_gauss_newton(inputs, run, new), taken, outcome)
+
+    def _with_gauss_newton(self, inputs: Inputs, old: SQPRun, run: SQPRun) -> SQPRun:
+        """A fit has JᵀJ as its model while f changes fast. Then BFGS adds what that lacks (Fletcher & Xu 1987)."""
+        fit = self.objective
+        if not isinstance(fit, Residuals) or fit.program.has_effects or not isinstance(fit.count, int):
+            return run
+        if fit.gradient == "differences" or fit.count * fit.layout.size > MOST_ENTRIES:
+            return run
+        is_fast = abs(run.point.value - old.point.value) > SLOW * old.point.value
+        due = jnp.where(
+            old.is_opening, ~old.model.factor.any(), is_fast & ~run.restoration.active & ~run.trust.measured
+        )
+
+        def modelled(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            jacobian = fit.with_jacobian(carry[0], inputs.params, run.point)[1].jacobian
+            factor = model.gauss_newton(jacobian, run.model.sizes, run.point.grad, fit.eps)
+            return carry[0], jnp.where(all_finite(factor), factor, carry[1])
+
+        return run.with_model(factor=only_when(due, modelled, (run.point.x, run.model.factor))[1])
 
     def verify(self, inputs: Inputs, run: SQPRun) -> SQPRun:
         given = functools.partial(self._evaluate, inputs), inputs.of_functions(self.functions), self._setting(inputs)
@@ -148,8 +172,7 @@ def _flat(flat: Layout, v: Vector) -> Array:
     return flat.convert(v, dataclasses.replace(flat, flat=False))
 
 
-def _take_in(setting: Setting, old: SQPRun, outcome: Outcome) -> SQPRun:
-    run, taken = _arrived(setting, old, outcome)
+def _onward(setting: Setting, run: SQPRun, taken: Taken, outcome: Outcome) -> SQPRun:
     run = verdict.judged(setting, subproblem.proposed(setting, run), taken)
     point = run.point
     sound = all_finite((point.value, setting.box.tamed(point.x, point.grad), run.values, run.jacobian))

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxqn.algorithms.sqp.run import Evaluation, Setting
 from jaxqn.arrays.vectors import dot, matmul
 from jaxqn.linalg.basis import row_norms
+from jaxqn.linalg.elimination import inverse_root
 
 _DAMPING = 0.2  # Powell's
 
@@ -58,3 +59,9 @@ def updated(factor: Array, u: Array, y: Array, first: Array) -> Array:
     turn = u / (jnp.sqrt(length) * jnp.sqrt(dot(w, u))) - w / dot(w, u)
     new = scale * (factor + jnp.outer(turn, matmul(u, factor)))
     return jnp.where(jnp.isfinite(new).all(), new, factor)
+
+
+def gauss_newton(jacobian: Array, sizes: Array, grad: Array, eps: float) -> Array:
+    """For a fit. A little of the first model keeps it regular. The Jacobian has a row for each variable."""
+    unit = sizes * lax.rsqrt(steepness(sizes, grad))
+    return inverse_root(unit[:, None] * jacobian, eps**0.5) * unit[None]
