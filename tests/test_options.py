@@ -193,7 +193,7 @@ def test_an_option_is_honoured_or_refused_by_name(door, shared):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"x0": np.zeros(1001)}, "at most 1,000 variables"),
+        ({"x0": np.zeros(5001), "sparsity": False}, "at most 5,000 variables"),
         ({"l1": 0.1}, "do not go with l1"),
         ({"constraints": DISC}, "do not go with constraints"),
     ],

@@ -26,7 +26,7 @@ class Shape:
     @classmethod
     def of(cls, pattern: Any) -> "Shape | None":
         """None if its factor would be too large."""
-        below = sparse.tril(pattern + pattern.T, -1, "csr")
+        below = sparse.tril(abs(pattern) + abs(pattern.T), -1, "csr")
         below.sort_indices()
         tiling, diagonal = tiled(sparse.csr_array(below + below.T, dtype=float)), np.arange(pattern.shape[0])
         rows, columns = (np.r_[diagonal, part] for part in below.tocoo().coords)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxqn.linalg.ordering import Fronts, dissected
 
 MOST_FILL = 50_000_000  # entries of a factor, in a whole batch: 400 MB in float64
-_TILE_SIZES, _TILES_PER_FRONT = (8, 64), 3
+_TILE_SIZES, _TILE_BY_ROOT = (8, 64), 2.8  # times the root of the typical front, which weighs padding against trips
 _CHUNK_COST = 4096  # entries of padding that take as long as one more trip of a loop
 _CHUNK_ENTRIES = 32_768  # that stay in the cache
 
@@ -80,7 +80,7 @@ def tiled(graph: Any) -> Tiling | None:
         return None
     own, border = fronts.sizes
     width = np.sqrt(np.sum(own * (own + border) ** 2) / np.sum(own))
-    tile = int(np.clip(2 ** np.round(np.log2(width / _TILES_PER_FRONT)), *_TILE_SIZES))
+    tile = int(np.clip(2 ** np.round(np.log2(_TILE_BY_ROOT * width**0.5)), *_TILE_SIZES))
     positions, borders = _packed(fronts, tile)
     idle = int(positions.max()) // tile + 1
     columns = [

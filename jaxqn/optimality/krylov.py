@@ -127,6 +127,7 @@ class Krylov:
             free = candidate.free is None or candidate.free
             flat = blockwise(lambda old, size, free: old | (begins & (size == 0) & free), flat, sizes, free)
         size = vectors.norm(scale * candidate.grad)
+        state = state._replace(predicted=jnp.where(size > 0, state.predicted, -jnp.inf))  # the jitter promises nothing
         size = _JITTER * jnp.where(size > 0, size, jnp.sqrt(candidate.floor) + candidate.eps**2)
         if self.factored is not None:
             size = jnp.where(self.factored.is_definite, 0, size)

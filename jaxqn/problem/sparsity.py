@@ -101,7 +101,7 @@ def searched(problem: Probed) -> Sparsity:
     for param in (*problem.params, *problem.constraint_params):
         if not is_traced(param) and jax.typeof(param).dtype in _INDEX_TYPES:
             digest.update(np.asarray(param).tobytes())
-    key = Sparsity, problem.objective.layout.flattened(), other, digest.digest()
+    key = Sparsity, problem.objective.layout.flattened(), other, problem.bounds is None, digest.digest()
     return problem.objective.program.jitted.once(key, functools.partial(_search, problem))
 
 

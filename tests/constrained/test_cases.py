@@ -67,6 +67,8 @@ def assert_right(case, result, x, tolerance):
         pytest.param(("sqp", np.float64), id="sqp-float64", marks=pytest.mark.long),
         pytest.param(("auglag", np.float64), id="auglag-float64", marks=pytest.mark.long),
         pytest.param(("auglag", np.float32), id="auglag-float32", marks=pytest.mark.long),
+        pytest.param(("interior", np.float64), id="interior-float64", marks=pytest.mark.long),
+        pytest.param(("interior", np.float32), id="interior-float32", marks=pytest.mark.long),
     ],
 )
 def test_hard_inputs(way, subtests):
@@ -74,9 +76,9 @@ def test_hard_inputs(way, subtests):
     for name in SOLVABLE:
         with subtests.test(name):
             result, x = solved(name, *way)
-            digits = 0.75 if method == "sqp" else 0.4
+            digits = 0.4 if method == "auglag" else 0.75
             assert_right(CASES[name], result, x, np.finfo(dtype).eps ** digits)
-            assert method == "auglag" or result.nit <= CASES[name].most_steps
+            assert method != "sqp" or result.nit <= CASES[name].most_steps
 
     with subtests.test("infeasible"):
         result, x = solved("infeasible", *way)

@@ -23,7 +23,7 @@ _LONG = 0.5  # of a step. A shorter one has not come to the central path.
 _FALL, _POWER = 0.2, 1.5
 _ACTIVE_FROM = 1e-5  # of the scale of f: the gap from which the active set is tried
 _LEAST_GAP = 8  # times the noise floor, and what the rounding of w at its bounds is worth
-_MOST_ON_SET = 8  # steps
+_MOST_ON_SET, _MOST_NEAR_END = 8, 100  # steps on an active set, and for one μ that is so small
 _NEAR = 0.3  # of the sizes. A longer step on the active set shows that it is the wrong one.
 _SOLVED = 0.1  # of its right-hand side, that a linear solve may leave
 _CLEARLY_NEGATIVE = 1e-2  # a δ beyond what lying beside a valley of minima accounts for
@@ -158,7 +158,7 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     crawls = jnp.where(
         (in_barrier | restores) & (crawled | failed | (is_tiny & ~centred) | (centred & is_least)), counts.crawls + 1, 0
     )
-    stuck = crawls >= _MOST_CRAWLS
+    stuck = (crawls >= _MOST_CRAWLS) | (in_barrier & (gap <= _ACTIVE_FROM * scale) & (counts.in_phase >= _MOST_NEAR_END))
     is_off = (missed > _CLEAR_VIOLATION * run.tolerance).any()
     begins = in_barrier & is_off & (failed | stuck) & ~tries_set
     restored = restores & ((violated <= run.goal) | ~is_off)
@@ -168,7 +168,9 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     settled = on_set & end.accepted & (sides == old.sides).all()
     complementary = settled & feasible & (missed <= run.tolerance).all()
     is_far = max_norm(step / sizes) > _NEAR
-    minimum = complementary & is_flat & is_sound
+    # Newton's step doubles the digits of x, so one more is taken even where f cannot show its gain.
+    is_polished = (max_norm(step / sizes) <= eps ** (1 / 3)) | ((counts.in_phase > 0) & (run.goal <= floor))
+    minimum = complementary & is_flat & is_sound & is_polished
     diverges = settled & (counts.in_phase > 1) & ~is_flat & (energy > run.goal)
     gives_up = on_set & ~minimum & (failed | concave | is_far | diverges | (counts.in_phase >= _MOST_ON_SET))
     # At a degenerate solution no active set may be found. Then the barrier's own point has to do.
@@ -217,7 +219,11 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     switches = phase != run.phase
     too_long = (end.descends | (end.trials == 1)) & (failed | (end.length < _SHORT * end.longest))
     damping = jnp.where(too_long & ~on_set, jnp.maximum(10 * system.shift, _DAMPING), _FADING * old.damping)
+    # A step that had to be cut to the sizes, and was good, shows that they are too small.
+    expands = stepped & ~on_set & end.accepted & (end.trials == 1) & (end.length < end.longest)
+    expanded = jnp.where(expands, jnp.clip(abs(end.newton.w), run.scales.sizes, _OUTGROWN * run.scales.sizes), run.scales.sizes)
     return run.replace(
+        scales=run.scales._replace(sizes=expanded),
         now=select(gives_up, run.left._replace(barrier=run.next_barrier), new),
         left=select(in_barrier & centred, now, run.left),
         next_barrier=jnp.where(in_barrier, barrier, run.next_barrier),
@@ -226,13 +232,13 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
         damping=jnp.where(stepped, jnp.where((damping < 1e-8) | switches, 0, damping), old.damping),
         goal=jnp.where(begins, _RESTORED * violated, jnp.where(on_set, energy, run.goal)),
         counts=counts._replace(
-            in_phase=jnp.where(switches, 0, counts.in_phase + jnp.int32(stepped)),
+            in_phase=jnp.where(switches | centred, 0, counts.in_phase + jnp.int32(stepped)),
             crawls=jnp.where(switches, 0, crawls),
             restorations=counts.restorations + jnp.int32(begins),
             escapes=counts.escapes + jnp.int32(escapes),
         ),
         opening=gives_up,
-        rescales=(old.opening & old.rescales) | restored | gives_up | (in_barrier & (barrier < now.barrier) & ~tries_set)
+        rescales=expands | (old.opening & old.rescales) | restored | gives_up | (in_barrier & (barrier < now.barrier) & ~tries_set)
         | (in_barrier & (max_norm(point.x / sizes) > _OUTGROWN)),
         escapes=escapes,
         is_last_barrier=run.is_last_barrier | (tries_set & is_least),

@@ -63,8 +63,8 @@ class Setting(NamedTuple):
 
     def gaps(self, w: Array) -> Array:
         """To each bound; 1 where it has no barrier."""
-        gaps = jnp.stack([w - self.box.lower, self.box.upper - w])
-        return jnp.where(self.barred, jnp.maximum(gaps, jnp.finfo(w.dtype).tiny ** 0.25), 1)
+        gaps, limits = jnp.stack([w - self.box.lower, self.box.upper - w]), jnp.finfo(w.dtype)
+        return jnp.where(self.barred, jnp.maximum(gaps, 0.25 * limits.eps * abs(w)[None] + limits.tiny**0.6), 1)
 
 
 class Iterate(NamedTuple):
@@ -90,7 +90,7 @@ class Filter(NamedTuple):
 
 
 class Counts(NamedTuple):
-    in_phase: Array  # steps
+    in_phase: Array  # steps, since μ last fell
     crawls: Array  # steps in a row that were cut to almost nothing
     restorations: Array
     escapes: Array  # from a stationary point with negative curvature

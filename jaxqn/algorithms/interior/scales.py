@@ -9,7 +9,7 @@ from jaxqn.linalg.condensed import Derivatives
 from jaxqn.problem.box import Box
 
 _MARGIN = 0.01  # of a variable's size or range, by which the start keeps away from a bound
-_SMALL = 1e-3  # of the change that alters the constraints by their own scale: the least size of a variable
+_DOUBT = 1000  # by this factor the derivatives may misjudge the size of a variable
 _FADING = 0.5  # of a size, that a renewal of the scales keeps at least
 _CURVED = 0.01  # of its size, over which the curvature of a variable counts for the scale of f
 _FIRST_GAP, _WARM_GAP = 1.0, 1e-4  # of the scale of f: μ times the number of barriers
@@ -25,8 +25,8 @@ def inside(box: Box, w: Array, sizes: Array, margin: Array | float = _MARGIN) ->
 def _first_sizes(setting: Setting, run: InteriorRun, derivatives: Derivatives, grad: Array) -> Array:
     """A variable has at least the typical size, unless its derivatives show that it is in other units.
 
-    They give the change that alone would alter f or the constraints by their own scale. That is only an upper limit,
-    since many variables may add up.
+    They give the change that alone would alter f or the constraints by their own scale. That is too large where many
+    variables add up, and too small where most of them start at 0.
     """
     known, slopes = setting.split(run.scales.sizes)[0], abs(derivatives.rows)
     if setting.units is not None:
@@ -41,8 +41,9 @@ def _first_sizes(setting: Setting, run: InteriorRun, derivatives: Derivatives, g
         sizes, spans = carry  # a row that has no scale of its own takes one from the last round
         spans = jnp.where(spans > 0, spans, distances + slopes.push(sizes))
         effects = slopes.pull(quotient(one, spans)) + quotient(abs(grad), abs(run.point.value) + dot(abs(grad), known))
-        most = jnp.minimum(1 / effects, widths)
-        return jnp.maximum(known, jnp.where(most < jnp.inf, jnp.clip(typical, _SMALL * most, most), 0)), spans
+        guess = jnp.minimum(1 / effects, widths)
+        plausible = jnp.minimum(jnp.clip(typical, guess / _DOUBT, guess * _DOUBT), widths)
+        return jnp.maximum(known, jnp.where(guess < jnp.inf, plausible, 0)), spans
 
     sizes = lax.fori_loop(0, 3, refined, (known, jnp.zeros_like(distances)))[0]
     return jnp.where(sizes > 0, sizes, typical)
