@@ -123,7 +123,8 @@ def errors_of(
     with needs_second_derivative("covariance"):
         root = _root(algorithm, kind == "absolute", structure, inputs, answer)
     # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
-    return Root(*jax.tree.map(lambda part: jnp.where(root.flaw == 0, part, 0), root[:2]), root.flaw)
+    factor, logdet = jax.tree.map(lambda part: jnp.where(root.flaw == 0, part, 0), root[:2])
+    return Root(factor, logdet, root.flaw)
 
 
 def _root(

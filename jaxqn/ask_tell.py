@@ -132,7 +132,7 @@ def _checked(state: Any) -> SteppedState:
 
 
 def _resumable(algorithm: Algorithm[Any]) -> Resumable:
-    return Resumable(**vars(algorithm) | {"structure": None})
+    return Resumable(**vars(dataclasses.replace(algorithm, structure=None)))
 
 
 def _saved(algorithm: Resumable, inputs: Inputs, run: Any) -> tuple[Saved, list[Any]]:

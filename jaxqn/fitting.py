@@ -145,4 +145,4 @@ def _choose(solver: Solver, demanded: str | None, state: State | None, structure
     if state is not None and not stores_like(state, stored) and not demanded:
         return None
     structure = choice.for_fit(structures, demanded, fits)
-    return Chosen(stored, structure, demanded is not None, structure and Backtracking())
+    return Chosen(stored, structure, demanded is not None, Backtracking() if structure else None)

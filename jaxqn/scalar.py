@@ -117,8 +117,8 @@ def _solve(
     blank = objective.blank(x0)
     start = _Carry(blank, blank, x0, jnp.int32(0), jnp.int32(Status.RUNNING))
     end = lax.while_loop(lambda carry: carry.status == int(Status.RUNNING), iterate, start)
-    found = Found(end.best, ((), Initial()), end.status != int(Status.NON_FINITE), None)
-    point = AtMinimum(objective, Implicit(solver="direct"), Method()).attach(found, params, None)
+    found = Found(end.best, ((), Initial(), end.nfev), end.status != int(Status.NON_FINITE), None)
+    point = AtMinimum(objective, Implicit(solver="direct"), None, Method()).attach(found, params, None)
     (x,), (slope,) = objective.layout.unpack(point.x), objective.layout.unpack(point.grad)
     return ScalarResult(
         x, point.value, slope, is_success(end.status), end.status, jnp.maximum(end.nfev - 2, 0), end.nfev

@@ -28,6 +28,8 @@ LANES = 128
 def solve(algorithm: Algorithm[R], plain: Solve, hinted: Solve, batched: Inputs, size: int, inputs: Inputs) -> Solution:
     """Both functions solve one member. Only the `plain` one may be batched."""
     together = jax.vmap(plain, (axes(batched),))
+    if algorithm.functions is not None:  # each step of the interior point is large, and the members differ in its loops
+        return _by_platform(functools.partial(in_turn, plain, batched, size), together)(inputs)
     is_small = all(map(fits_kernel, algorithm.objective.program.jaxpr.eqns))
     if is_small and size != 0 and not JOINS_BY_ITSELF:
         member = jax.eval_shape(lambda: _members(inputs, batched, jnp.uint32(0)))

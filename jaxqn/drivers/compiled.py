@@ -27,7 +27,11 @@ def solve(algorithm: Algorithm[R], inputs: Inputs) -> Solution:
 
 def _solve(algorithm: Algorithm[R], inputs: Inputs) -> Solution:
     is_plain = jax.config.jax_disable_jit or not on_one_device() or varying_axes(inputs)
-    if is_plain or algorithm.functions is not None or algorithm.objective.program.has_effects:
+    if (
+        is_plain
+        or (algorithm.functions is not None and algorithm.structure is None)
+        or algorithm.objective.program.has_effects
+    ):
         return _whole(algorithm, False, inputs)
     plain, hinted = (algorithm.compiled(_whole, hints) for hints in (False, HINTS_ARE_ON))
     return batched.with_batch_rule(hinted, functools.partial(batched.solve, algorithm, plain, hinted))(inputs)

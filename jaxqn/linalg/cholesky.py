@@ -93,7 +93,7 @@ def equilibrating(matrix: Matrix, guess: Array, added: Array | float = 0.0) -> A
     """The scale with which A + diag(added) has a norm of about 1. A row of zeros keeps its `guess`, as a 0 does."""
     diagonal = abs(matrix.diagonal) + added
     scale = jnp.where((diagonal > 0) & (guess > 0), lax.rsqrt(diagonal), guess)
-    sums = scale * (abs(matrix).times(scale) + added * scale)
+    sums = scale * (matrix.absolute.times(scale) + added * scale)
     return jnp.where(sums > 0, scale * lax.rsqrt(sums), scale)
 
 

@@ -30,7 +30,7 @@ class Shape:
         below.sort_indices()
         tiling, diagonal = tiled(sparse.csr_array(below + below.T, dtype=float)), np.arange(pattern.shape[0])
         rows, columns = (np.r_[diagonal, part] for part in below.tocoo().coords)
-        return tiling and cls(rows, columns, tiling)
+        return None if tiling is None else cls(rows, columns, tiling)
 
     @property
     def size(self) -> int:
@@ -47,10 +47,11 @@ class Shape:
 class _Entries:
     entries: Array
 
-    def __abs__(self) -> Self:
+    @property
+    def absolute(self) -> Self:
         return replace(self, entries=abs(self.entries))
 
-    def __add__(self, other: Self) -> Self:
+    def __add__(self, other: "_Entries") -> Self:
         return replace(self, entries=self.entries + other.entries)
 
 

@@ -99,7 +99,7 @@ class Coloured:
         if jacobian is not None:
             rows, colours = RowShape.of(jacobian.entries, jacobian.long, shape), patterns.colours(jacobian.entries)
             of_jacobian = _Recipe(colours, colours[rows.columns] * rows.count + rows.rows)
-        whole = cls(shape, rows, hessian and _symmetric_recipe(hessian, shape), of_jacobian)
+        whole = cls(shape, rows, _symmetric_recipe(hessian, shape) if hessian else None, of_jacobian)
         longest = max(shape.size, rows.count if rows else 0)
         return whole if whole.products <= min(_MOST_PRODUCTS, MOST_FILL / longest) else None
 
@@ -131,7 +131,7 @@ class Coloured:
         entries, product = self.of_hessian.measured(multiply, test, at_once)
         matrix = SparseMatrix(entries, self.shape)
         miss = jnp.where(scale > 0, scale * (product - matrix.times(test)), 0)
-        return matrix, max_norm(miss) <= eps**_AGREEMENT * max_norm(scale * abs(matrix).times(scale))
+        return matrix, max_norm(miss) <= eps**_AGREEMENT * max_norm(scale * matrix.absolute.times(scale))
 
     def jacobian(self, true: Jacobian, scale: Array, eps: float, at_once: int) -> tuple[SparseRows, Array]:
         assert self.of_jacobian is not None and self.rows is not None
@@ -141,7 +141,7 @@ class Coloured:
             units = self.rows.long.astype(np.int32)[:, None] == jnp.arange(self.rows.count, dtype=jnp.int32)[None]
             entries = jnp.append(entries, _finite(over_rows(true.pull, units.astype(scale.dtype), at_once)))
         rows = SparseRows(entries, self.rows)
-        spans = abs(rows).push(scale)
+        spans = rows.absolute.push(scale)
         return rows, (abs(product - rows.push(test)) <= eps**_AGREEMENT * (spans + eps**0.5 * spans.mean())).all()
 
 

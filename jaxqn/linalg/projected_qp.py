@@ -67,8 +67,7 @@ def least_point(matrix: Matrix, quadratic: Quadratic, shift: Array, due: Array, 
         failed = now._replace(
             grad=now.grad + (shift - now.shift) * now.step / scale / scale, shift=shift, rounds=now.rounds - 1
         )
-        new = searched(now, factor)._replace(factor=None)
-        return select(factor.definite, new, failed._replace(factor=None))._replace(factor=factor)
+        return select(factor.definite, searched(now, factor), failed._replace(factor=factor))
 
     blank, zero = cholesky.blank(lambda: factor_of(quadratic.free, shift)), jnp.zeros_like(shift)
     start = Least(jnp.zeros_like(grad), grad, zero, quadratic.free, blank, shift, _MOST_FACTORS * jnp.int32(due))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +128,7 @@ class TiledTriangle:
         return taken(parts.ravel(), self.tiling.positions)
 
     def _swept(self, parts: Array, backward: bool) -> Array:
-        def one(parts: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        def one(parts: Array, chunk: tuple[Array, Any]) -> tuple[Array, None]:
             target, source = chunk[1].T[::-1] if backward else chunk[1].T
             change = (_transpose_times if backward else _times)(chunk[0], taken(parts, source))
             return added(parts, target, -change), None

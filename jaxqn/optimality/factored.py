@@ -83,7 +83,8 @@ def factored(structure: Structure, oracle: Oracle, candidate: Candidate, varianc
     if candidate.free is None:
         factor, shift = cholesky.until_definite(lambda shift: Cholesky.of(matrix, scale, shift), least, due)
     else:
-        quadratic = box_qp.Quadratic(x, *map(candidate.flat, candidate.region.released(point)), free, scale)
+        inward, low, high = map(candidate.flat, candidate.region.released(point))
+        quadratic = box_qp.Quadratic(x, inward, low, high, free, scale)
         end = projected_qp.least_point(matrix, quadratic, least, due, eps)
         factor, shift, step = end.factor, end.shift, candidate.unflat(end.step)
         pivots = is_true & (end.free != free).any() & (end.reduction > CLEAR_PIVOT * box_qp.resolution(quadratic, eps))

@@ -183,12 +183,16 @@ class Constraints(Objective):
         values = self.values(x, params.params)
         return vectors.dot(params.multipliers, values), (None, values)
 
+    @property
+    def goes_forward(self) -> bool:
+        """The mode in which the whole Jacobian is built."""
+        return self.gradient != "reverse" or (not self.reverse_only and self.layout.size <= self.rows.size)
+
     @users_work()
     def with_jacobian(self, x: Array, params: Sequence[Array]) -> tuple[Array, Array]:
         """Both are flat, and so is x. The Jacobian has a row for each constraint."""
         flat = dataclasses.replace(self, layout=self.layout.flattened())
-        forward = self.gradient != "reverse" or (not self.reverse_only and self.layout.size <= self.rows.size)
-        values, _, jacobian = operators.jacobian(lambda x: (flat.values(x, params), None), x, forward=forward)
+        values, _, jacobian = operators.jacobian(lambda x: (flat.values(x, params), None), x, forward=self.goes_forward)
         return values, jacobian
 
     @users_work()

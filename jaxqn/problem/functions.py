@@ -46,10 +46,10 @@ class Functions:
         return self.objective.layout
 
     def flattened(self) -> "Functions":
-        objective, constraints = (
-            replace(one, layout=self.layout.flattened()) for one in (self.objective, self.constraints)
+        flat = self.layout.flattened()
+        return replace(
+            self, objective=replace(self.objective, layout=flat), constraints=replace(self.constraints, layout=flat)
         )
-        return replace(self, objective=objective, constraints=constraints)
 
     @property
     def slope_eps(self) -> float:

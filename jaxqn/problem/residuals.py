@@ -189,9 +189,8 @@ class Residuals(Objective):
         residuals = functools.partial(self._of_flat, params)
         if not self.passes:
             out = residuals(x)[1]
-            return out, operators.Jacobian(
-                *(functools.partial(vectors.matmul, m) for m in (out.jacobian.T, out.jacobian))
-            )  # type: ignore[union-attr]
+            given = jnp.asarray(out.jacobian)
+            return out, operators.Jacobian(lambda v: vectors.matmul(v, given), lambda w: vectors.matmul(given, w))
         if self.reverse_only and self.gradient == "reverse":
             r, pull, out = jax.vjp(residuals, x, has_aux=True)
             return out, operators.Jacobian(

@@ -110,7 +110,8 @@ _INDEX_TYPES = [np.dtype(code) for code in np.typecodes["AllInteger"] + "?"]
 
 def _search(problem: Probed) -> Sparsity:
     layout, random = problem.objective.layout.flattened(), np.random.default_rng(0)
-    objective, constraints = (one and replace(one, layout=layout) for one in (problem.objective, problem.constraints))
+    objective: Any = replace(problem.objective, layout=layout)
+    constraints = problem.constraints and replace(problem.constraints, layout=layout)
     dense, size = Sparsity(layout.size, problem.rows), layout.size
     variables, *given = jax.tree.map(
         functools.partial(_generic, random), (problem.variables, problem.params, problem.constraint_params)
@@ -127,12 +128,12 @@ def _search(problem: Probed) -> Sparsity:
 
     def of_rows(v: Array, start: Any, params: Any, constraint_params: Any, multipliers: Array) -> Array:
         if constraints is None:
-            return objective.linearized(near(*start), params)[1].push(v)  # type: ignore[union-attr]
+            return objective.linearized(near(*start), params)[1].push(v)
         return constraints.linearized(near(*start), constraint_params).push(v)
 
     def of_lagrangian(v: Array, start: Any, params: Any, constraint_params: Any, multipliers: Array) -> Array:
-        parts = [(objective, params), (constraints, Weighing(constraint_params, multipliers))]
-        return sum(one.with_product(near(*start), own)(near(*start), v)[1] for one, own in parts if one)
+        x, parts = near(*start), [(objective, params), (constraints, Weighing(constraint_params, multipliers))]
+        return functools.reduce(jnp.add, (one.with_product(x, own)(x, v)[1] for one, own in parts if one))
 
     def probe(function: Any) -> patterns.Probe | None:
         operands = (variables, bounds, shares), *given, multipliers

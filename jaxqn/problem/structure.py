@@ -19,6 +19,7 @@ from jaxqn.linalg.patterns import LONGEST
 from jaxqn.linalg.tiling import MOST_FILL
 from jaxqn.problem import face, work
 from jaxqn.problem.cache import Recent
+from jaxqn.problem.constraints import Constraints
 from jaxqn.problem.functions import Functions, Params
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.program import Program
@@ -28,7 +29,7 @@ from jaxqn.problem.sparsity import Probed, Sparsity, searched
 
 _SEARCHED_UP_TO = 200_000  # variables. Beyond, the search would take longer than many a solve.
 _MOST_INTERMEDIATES = 20_000_000  # entries that the products of one block hold together
-# The time of each part, in the operations that `work` counts. `python -m benchmarks.large costs` measures them.
+# Roughly the time of each part on a CPU, in the operations that `work` counts. Only their ratios matter.
 _STEP_PER_WORK, _STEP_PER_VARIABLE, _STEP = 3, 60, 20_000
 _PRODUCT_PER_WORK, _PRODUCT_PER_INTERMEDIATE = 0.5, 6
 _DENSE_MULTIPLICATION, _TILE_MULTIPLICATION, _FACTOR_ENTRY = 0.2, 0.4, 30
@@ -40,7 +41,7 @@ class Curvature(NamedTuple):
     long: Array | None  # the rows of a Jacobian that it leaves out
     is_true: Array  # its pattern
     along: Callable[[Array], Array]  # vᵀHv, by a true product
-    count: Array | None  # of the residuals
+    residuals: Array | float  # how many of a fit count
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,14 @@ class Structure:
             with_product = replace(objective, layout=objective.layout.flattened()).with_product(x, params)
             assert with_product is not None
             matrix, is_true = self.measuring.hessian(lambda v: with_product(x, v)[1], *given)
-            return Curvature(matrix, None, is_true, lambda v: dot(v, with_product(x, v)[1]), None)
+            return Curvature(matrix, None, is_true, lambda v: dot(v, with_product(x, v)[1]), 0.0)
         assert isinstance(objective, Residuals)
         residuals, true, weights = objective.gauss_newton(x, params, for_errors=True)
         rows, is_true = self.measuring.jacobian(true, *given)
         # What is zero and depends on no variable is padding.
-        count = jnp.count_nonzero((residuals != 0) | (abs(rows).push(jnp.ones_like(x)) > 0)).astype(x.dtype)
-        return Curvature(*rows.gram(weights), is_true, lambda v: dot(weights, true.push(v) ** 2), count)
+        count = jnp.count_nonzero((residuals != 0) | (rows.absolute.push(jnp.ones_like(x)) > 0)).astype(x.dtype)
+        gram, long = rows.gram(weights)
+        return Curvature(gram, long, is_true, lambda v: dot(weights, true.push(v) ** 2), count)
 
     def derivatives(
         self, functions: Functions, x: Array, params: Params, multipliers: Array, with_f: Array, guess: Array
@@ -201,11 +203,7 @@ class Structures:
         size, count, last = self._size, self.problem.rows, self.problem.functions[-1]
         if not isinstance(size * count, int):
             return None
-        forward = (
-            last.goes_forward
-            if isinstance(last, Residuals)
-            else last.gradient != "reverse" or (size <= count and not last.reverse_only)
-        )
-        whole = Whole(size, count, forward, self.problem.is_fit)
+        assert isinstance(last, Residuals | Constraints)
+        whole = Whole(size, count, last.goes_forward, self.problem.is_fit)
         fits = size * count <= most_entries and whole.order <= most_variables
         return self._cheapest(self._sparse(of_fit=self.problem.is_fit) + [whole] * fits)

@@ -118,7 +118,7 @@ class _AtSaddle(Sensitivity):
             )
             derivatives = self.structure.derivatives(functions.flattened(), WHOLE.take(variables, layout), *given)
             slopes = jnp.where(free, abs(WHOLE.take(found.hints.point.grad, layout)), 0)
-            of_f = jnp.mean(sizes * (slopes + abs(derivatives.rows).pull(abs(given[1]))))
+            of_f = jnp.mean(sizes * (slopes + derivatives.rows.absolute.pull(abs(given[1]))))
             typical, added = jnp.where(of_f > 0, of_f, eps) / sizes**2, jnp.full_like(sizes, options.ridge)
             system = Condensed.of(derivatives, typical, free, active, jnp.zeros_like(given[1]), eps)
             (first, second), factor = lagrangian.split(b), system.factor(added)

@@ -49,8 +49,9 @@ def check_size(objective: Objective, constraints: int = 0) -> None:
     size = objective.layout.size
     if size > _MOST_VARIABLES:
         raise ValueError(
-            f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables, and no sparse factor was found. "
-            "Solve without it, then ask again from result.x with frozen= on all but the variables of interest."
+            f"covariance needs a {size:,}×{size:,} matrix, past the limit of {_MOST_VARIABLES:,} variables, and no "
+            "sparse factor was found. Solve without it, then ask again from result.x with frozen= on all but the "
+            "variables of interest."
         )
     count = objective.count if isinstance(objective, Residuals) and isinstance(objective.count, int) else None
     if count is not None and count + constraints < size:

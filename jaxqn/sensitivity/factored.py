@@ -33,11 +33,11 @@ def from_factor(objective: Objective, structure: Structure, estimate: Estimate, 
     factor, variance, has_scatter = (
         Cholesky.of(curvature.matrix, scale, 0.0, curvature.long),
         jnp.ones_like(scale[0]),
-        True,
+        jnp.array(True),
     )
     freedom = jnp.sum(free).astype(centre.dtype)
     if isinstance(objective, Residuals) and not absolute:
-        count = curvature.count
+        count = curvature.residuals
         variance, has_scatter = 2 * objective.value(moving, moving_params)[0] / (count - freedom), count > freedom
 
     fixed = lax.stop_gradient(factor)

@@ -34,7 +34,7 @@ def test_solves_a_batch_of_pytrees_in_float32(name):
 
 
 def test_the_names_are_all_there_and_are_no_aliases():
-    papers = [name for name in jaxqn.methods() if name not in ("auto", "bfgs", "lbfgs", "sqp", "auglag")]
+    papers = [name for name in jaxqn.methods() if name not in ("auto", "bfgs", "lbfgs", "sqp", "auglag", "interior")]
     assert len(papers) == 11 + 1 + 7 + 4 + 23 + 2
     assert len({jaxqn.get_method(name) for name in papers}) == len(papers)
 

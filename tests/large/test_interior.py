@@ -64,7 +64,8 @@ def test_a_convex_fit_is_feasible(method):
     assert result.status != Status.INFEASIBLE
     if method == "auto":
         assert (
-            result.success and np.abs(np.array(result.x) - seen - second.T @ nnls(second.T, -seen, maxiter=99999)[0]).max() < 1e-2
+            result.success
+            and np.abs(np.array(result.x) - seen - second.T @ nnls(second.T, -seen, maxiter=99999)[0]).max() < 1e-2
         )
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqn.algorithms.auglag.algorithm import AugmentedLagrangianMethod
 from jaxqn.algorithms.base import Algorithm, Solution, typed_for
-from jaxqn.algorithms.interior import newton, phases, scales, search
+from jaxqn.algorithms.interior import newton, phases, scales, search, verdict
 from jaxqn.algorithms.interior.run import Counts, Filter, InteriorRun, Iterate, Phase, Scales, Setting, unmet
 from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import max_norm, select
@@ -83,8 +83,8 @@ class InteriorPoint(Algorithm[InteriorRun]):
         run = InteriorRun(
             point=point, best=point, direction=0 * x, curvature=0 * x, progress=progress,
             records=Records.empty(self.trace_length, x.dtype) if self.trace_length else None,
-            values=rows + jnp.nan, best_values=rows, tolerance=rows + setting.ctol, now=now, left=now, next_barrier=zero,
-            phase=jnp.where(is_solved, jnp.int32(Phase.ACTIVE_SET), jnp.int32(Phase.BARRIER)),
+            values=rows + jnp.nan, best_values=rows, tolerance=rows + setting.ctol, now=now, left=now,
+            next_barrier=zero, phase=jnp.where(is_solved, jnp.int32(Phase.ACTIVE_SET), jnp.int32(Phase.BARRIER)),
             scales=Scales(jnp.append(own, rows), zero), filter=Filter(jnp.zeros((_FILTER_ENTRIES, 2), x.dtype), zero),
             shift=zero, damping=zero, goal=zero, counts=Counts(count, count, count, count), opening=~no, rescales=~no,
             escapes=no, is_last_barrier=no, sampled=no,
@@ -101,7 +101,7 @@ class InteriorPoint(Algorithm[InteriorRun]):
             setting.functions, run.point.x, setting.params, run.now.multipliers, ~run.is_in(Phase.RESTORATION), sizes
         )
         old = scales.renewed(setting, run, derivatives)
-        system, floor = newton.System.of(setting, old, derivatives), phases.floor_of(setting, old, derivatives)
+        system, floor = newton.System.of(setting, old, derivatives), verdict.floor_of(setting, old, derivatives)
         end = search.search(setting, old, system, floor)
         run = phases.advanced(setting, old, system, end, floor)
         assert run.best is not None
@@ -135,11 +135,10 @@ class InteriorPoint(Algorithm[InteriorRun]):
             point._replace(x=of_x(point.x), grad=of_x(point.grad)),
             resting_on(box, point.x, on_bounds, setting.eps * sizes),
         )
-        optimum = Optimum(
-            point, *map(of_rows, (values, failing & ~returns, multipliers)),
-            of_rows(sides_of(setting.params.allowed, multipliers, on_limits)), *map(of_x, (on_bounds, resting, sizes)),
-            is_success(status),
-        )  # fmt: skip
+        rows = values, failing & ~returns, multipliers, sides_of(setting.params.allowed, multipliers, on_limits)
+        values, failing, multipliers, on_limits = map(of_rows, rows)
+        on_bounds, resting, sizes = map(of_x, (on_bounds, resting, sizes))
+        optimum = Optimum(point, values, failing, multipliers, on_limits, on_bounds, resting, sizes, is_success(status))
         limited = Model(AugmentedLagrangian(), Initial())
         variances = jnp.where((run.curvature > 0) & (run.curvature < jnp.inf), run.curvature, 1)
         pairs = limited.adopt(limited.init(point.x), of_x(variances), None, jnp.array(True))[0]

@@ -28,7 +28,7 @@ def _first_sizes(setting: Setting, run: InteriorRun, derivatives: Derivatives, g
     They give the change that alone would alter f or the constraints by their own scale. That is too large where many
     variables add up, and too small where most of them start at 0.
     """
-    known, slopes = setting.split(run.scales.sizes)[0], abs(derivatives.rows)
+    known, slopes = setting.split(run.scales.sizes)[0], derivatives.rows.absolute
     if setting.units is not None:
         return jnp.maximum(known, setting.units)
     distances = jnp.minimum(*(abs(end - run.values) for end in setting.params.allowed))
@@ -55,7 +55,7 @@ def renewed(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Int
     grad = jnp.where(moves & jnp.isfinite(run.point.grad), run.point.grad, 0)
     faded = jnp.maximum(abs(x), _FADING * setting.split(run.scales.sizes)[0])
     sizes = jnp.where(is_first, _first_sizes(setting, run, derivatives, grad), faded)
-    spans = abs(derivatives.rows).push(sizes) + abs(setting.params.allowed.excess(run.values))
+    spans = derivatives.rows.absolute.push(sizes) + abs(setting.params.allowed.excess(run.values))
     of_f = dot(abs(grad) + jnp.where(moves, _CURVED * abs(derivatives.matrix.diagonal) * sizes, 0), sizes)
     of_f = jnp.where(run.is_in(Phase.RESTORATION), run.scales.of_f, jnp.maximum(of_f, _FADING * run.scales.of_f))
     scales = Scales(jnp.concatenate([sizes, jnp.where(spans > 0, spans, 1)]), jnp.where(of_f > 0, of_f, 1))

@@ -1,4 +1,4 @@
-"""The line search of Wächter and Biegler: a filter judges, and a first trial that fails gets second-order corrections."""
+"""The line search of Wächter and Biegler: a filter judges, and a failed first trial gets second-order corrections."""
 
 from typing import NamedTuple
 
@@ -51,7 +51,7 @@ def longest_step(setting: Setting, run: InteriorRun, distances: Array, changes: 
 
 
 def merit(setting: Setting, run: InteriorRun, w: Array, value: Array, values: Array) -> Array:
-    """The barrier function, less that part of the barriers which x has now."""
+    """The barrier function, of f or in a restoration of the squares."""
     squares = 0.5 * dot(penalties(setting, run), misses(setting, w, values) ** 2)
     logs = jnp.sum(jnp.log(setting.gaps(w) / jnp.where(setting.barred, run.scales.sizes[None], 1)))
     return jnp.where(run.is_in(Phase.RESTORATION), squares, value) - run.now.barrier * logs
