@@ -169,11 +169,14 @@ def test_complex_residuals_and_variables():
 
 
 @pytest.mark.long
-def test_a_large_fit_keeps_no_jacobian():
+@pytest.mark.parametrize(("sparsity", "numbers"), [(False, 40), (None, 120)])
+def test_a_large_fit_keeps_no_dense_jacobian(sparsity, numbers):
     n = 100_000
-    solve = jax.jit(lambda x: jaxqn.least_squares(lambda x: jnp.concatenate([x**3 - 8, jnp.diff(x)]), x))
+    solve = jax.jit(
+        lambda x: jaxqn.least_squares(lambda x: jnp.concatenate([x**3 - 8, jnp.diff(x)]), x, sparsity=sparsity)
+    )
     compiled = solve.lower(np.ones(n)).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 40 * 8 * n
+    assert compiled.memory_analysis().temp_size_in_bytes < numbers * 8 * n
     assert_array_equal(np.round(compiled(np.ones(n)).x, 7), 2)
 
 

@@ -100,6 +100,7 @@ STEPS = {
     "method": "auglag", "line_search": jaxqn.Armijo(), "bounds": (-3, 3), "has_aux": True, "jac": "differences",
     "gtol": 1e-3, "ftol": 1e-3, "xtol": 1e-3, "maxiter": 7, "maxfev": 7, "frozen": np.array([True, False]),
     "x_scale": 3.0, "noise": 1e-3, "l1": 0.1, "ctol": 1e-3, "constraints": Constraint(lambda x, *_: x[0], lower=0),
+    "sparsity": None,  # it matters only to large problems
 }  # fmt: skip
 SOLVE = STEPS | {
     "state": 1, "trace": True, "callback": print, "progress": True, "covariance": True,

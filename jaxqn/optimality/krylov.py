@@ -48,6 +48,7 @@ class _Steps(NamedTuple):
     solve: ConjugateGradients
     first_energy: Array
     predicted: Array
+    trusts_factor: Array | None  # the products that it was built from have not been found wrong
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class Krylov:
         zeros = 0 * scale  # XLA would fill constants before the steps, and hold them throughout
         flat = jnp.array(False) if is_vast(x) else blockwise(lambda zero: zero > 0, zeros)
         solve, number = ConjugateGradients(self.direction, zeros, zeros, zero, zero + 1), jnp.int32(-_PROBES * _ROUNDS)
-        return _Steps(number, number + _PROBES, scale, flat, solve, zero, zero)
+        return _Steps(number, number + _PROBES, scale, flat, solve, zero, zero, self.factored and jnp.array(True))
 
     def wants_product(self, state: _Steps) -> Array:
         candidate, solve = self.candidate, state.solve
@@ -96,7 +97,9 @@ class Krylov:
 
         if factored is None:
             return by_model()
-        return branch(factored.used & (state.number >= 0), lambda: factored.solve(residual, scale), by_model)
+        return branch(
+            factored.used & state.trusts_factor & (state.number >= 0), lambda: factored.solve(residual, scale), by_model
+        )
 
     def is_sample(self, measured: Measurement[_Steps]) -> Array:
         """Whether its verdict rests on some directions alone."""
@@ -105,6 +108,7 @@ class Krylov:
 
     def absorb(self, state: _Steps, product: Product) -> _Steps:
         solve, probes, predicted = state.solve, state.number < 0, state.predicted
+        state = state._replace(trusts_factor=self.factored and product.exact)
         if self.precondition is not None:
             solve = solve.stepped(product.value, product.done & ~probes)
             gains = product.done & ~probes & (solve.curvature > 0)
@@ -130,7 +134,7 @@ class Krylov:
         state = state._replace(predicted=jnp.where(size > 0, state.predicted, -jnp.inf))  # the jitter promises nothing
         size = _JITTER * jnp.where(size > 0, size, jnp.sqrt(candidate.floor) + candidate.eps**2)
         if self.factored is not None:
-            size = jnp.where(self.factored.is_definite, 0, size)
+            size = jnp.where(self.factored.is_definite & state.trusts_factor, 0, size)
         residual = size / vectors.size(scale) ** 0.5 * signs(scale, state.number) / scale - candidate.grad
         solve = solve._replace(
             x=where(begins, 0, solve.x),

@@ -33,6 +33,7 @@ class Product(NamedTuple):
     of: Vector  # the vector, as far as rounding and the bounds let a difference follow it
     value: Vector
     done: Array  # if not, it is to be ignored, and the same request comes again
+    exact: Array  # autodiff has not failed yet
 
 
 class Analysis(Protocol[S]):
@@ -170,7 +171,7 @@ def _taken_in(
             sound = jnp.where(tests, again | ~(miss > 0), sound)
         exact &= sound
     done = ~again & (exact == now.exact) & jnp.logical_not(tests)
-    product = Product(where(now.exact, v, (x - candidate.point.x) / step), value, done)
+    product = Product(where(now.exact, v, (x - candidate.point.x) / step), value, done, exact)
     return Measurement(
         state=analysis.absorb(state, product),
         nfev=nfev,

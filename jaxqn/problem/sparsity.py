@@ -133,7 +133,7 @@ def _search(problem: Probed) -> Sparsity:
 
     def of_lagrangian(v: Array, start: Any, params: Any, constraint_params: Any, multipliers: Array) -> Array:
         x, parts = near(*start), [(objective, params), (constraints, Weighing(constraint_params, multipliers))]
-        return functools.reduce(jnp.add, (one.with_product(x, own)(x, v)[1] for one, own in parts if one))
+        return functools.reduce(jnp.add, (one.with_product(x, own)(x, v)[1] for one, own in parts if one))  # type: ignore[misc]
 
     def probe(function: Any) -> patterns.Probe | None:
         operands = (variables, bounds, shares), *given, multipliers

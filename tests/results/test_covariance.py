@@ -81,7 +81,7 @@ def test_a_singular_jacobian_gives_nan():
 
 def test_too_many_variables_are_refused_at_once():
     with pytest.raises(ValueError, match="limit of 5,000"):
-        jaxqn.minimize(lambda x: x @ x, np.ones(5001), covariance=True)
+        jaxqn.minimize(lambda x: x @ x + x.sum() ** 2, np.ones(5001), covariance=True)
 
 
 @pytest.mark.parametrize("as_fit", [False, True])
