@@ -185,7 +185,7 @@ def solve(
         nhev=answer.nhev,
         _undetermined=layout.build_variables(answer.undetermined),
         _sampled=answer.sampled,
-        _hidden=~answer.success if structures.is_hidden else None,
+        _hidden=None if answer.sampled is None else ~answer.success & structures.is_hidden,
     )
     if rows is None or answer.met is None:
         return result

@@ -119,6 +119,10 @@ class Algorithm(ABC, Generic[R]):
     @abstractmethod
     def finalize(self, inputs: Inputs, run: R) -> Solution: ...
 
+    def iterate(self, run: R) -> Point:
+        """In the layout of the objective."""
+        return run.iterate
+
     def save(self, inputs: Inputs, run: R) -> tuple[Solution, list[Array]]:
         """Between two steps. Beside the solution so far, returns all else that `restore` needs."""
         return self.finalize(inputs, run), jax.tree.leaves(self._beyond_saved(run))

@@ -108,11 +108,14 @@ def for_interior(structures: Structures, is_named: bool) -> Structure | None:
 def for_fit(structures: Structures, demanded: str | None, saves_factor: bool) -> Structure | None:
     """The factor of Levenberg–Marquardt past 200 variables. None for a smaller fit, or if L-BFGS takes less work."""
     problem = structures.problem
-    size = problem.objective.layout.size
+    objective, size = problem.objective, problem.objective.layout.size
+    # Its Jacobian takes calls beside those of the trials, so they must be cheap and leave no trace.
+    suits = structures.may_factor and size > DENSE_UP_TO
+    suits = suits and objective.gradient != "differences" and not objective.program.has_effects
     if saves_factor:
-        return structures.with_rows(*_POSSIBLE) if size > DENSE_UP_TO and structures.may_factor else None
+        return structures.with_rows(*_POSSIBLE) if suits else None
     if demanded is None:
-        structure = structures.with_rows(*_AFFORDABLE) if size > DENSE_UP_TO and structures.may_factor else None
+        structure = structures.with_rows(*_AFFORDABLE) if suits else None
         return structure if structure is not None and structure.cost <= _MOST_STEPS_PER_FACTOR else None
     if (structure := structures.with_rows(*_POSSIBLE)) is None:
         raise ValueError(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.algorithms.base import Algorithm
+from jaxqn.algorithms.base import Algorithm, Solution
 from jaxqn.algorithms.descent import Context, D, Descent, DescentRun, Judged, reopened
 from jaxqn.algorithms.levenberg_marquardt import is_too_long
 from jaxqn.algorithms.quasi_newton import QuasiNewton
@@ -155,8 +155,14 @@ class DampedGaussNewton(Descent):
             columns = jnp.clip(typical, columns / _ALIKE, columns * _ALIKE)
         return jnp.maximum(jnp.where(seen, columns, typical) / units, MEMORY * last)
 
-    def _kept(self, state: Damped) -> Curvature:
-        x, model = self._unflat(state.weights), Model(self.method, Initial())
+    def finalize(self, inputs: Inputs, run: DescentRun) -> Solution:
+        return super().finalize(inputs, run.replace(curvature=self._stored(run.curvature, inputs.initial)))
+
+    def save(self, inputs: Inputs, run: DescentRun) -> tuple[Solution, list[Array]]:
+        return self.finalize(inputs, run), []
+
+    def _stored(self, state: Damped, initial: Initial) -> Curvature:
+        x, model = self._unflat(state.weights), Model(self.method, initial)
         if not isinstance(self.method, GaussNewton):
             return model.adopt(model.init(x), self._variances(state), None, (state.weights > 0).all())[0]
         factor = jax.vmap(state.factor.root)(jnp.eye(len(x), dtype=x.dtype)) * state.weights[None]

@@ -52,7 +52,7 @@ def watched_iterations(
     """The arrays are reported only with the `fixed` ones of x."""
     nit, unpack = run.progress.nit, algorithm.objective.layout.unpack
     run = loop.advance(algorithm, inputs, run, nit + count)
-    point, progress = run.iterate, run.progress
+    point, progress = algorithm.iterate(run), run.progress
     arrays = None if fixed is None else (unpack(point.x), fixed, [g.conj() for g in unpack(point.grad)], point.aux)
     counts = _Counts(progress.status, progress.grad_norm, progress.nit, progress.nfev)
     return run, Report(progress.nit > nit, point.value, counts, arrays)

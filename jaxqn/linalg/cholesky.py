@@ -18,7 +18,7 @@ ROUNDING = 4  # in ε of an equilibrated matrix: the shift that lets a singular 
 T = TypeVar("T")
 
 
-class _LongRows(NamedTuple):
+class LongRows(NamedTuple):
     """Adds RᵀR to a matrix that is factored already, by its Schur complement."""
 
     rows: Array  # V = R·Z
@@ -30,7 +30,7 @@ class _LongRows(NamedTuple):
 class Cholesky:
     triangle: DenseTriangle | TiledTriangle | Identity
     scale: Array  # 0 for a variable that is fixed
-    long: _LongRows | None
+    long: LongRows | None
 
     @classmethod
     def of(cls, matrix: Matrix, scale: Array, shift: Array | float, long: Array | None = None) -> "Cholesky":
@@ -40,13 +40,13 @@ class Cholesky:
             return cls(triangle, scale, None)
         rows = jax.vmap(triangle.coordinates)(long * scale[None])
         lower = jnp.linalg.cholesky(jnp.eye(len(rows), dtype=rows.dtype) + matmul(rows, rows.T))
-        return cls(triangle, scale, _LongRows(rows, lower))
+        return cls(triangle, scale, LongRows(rows, lower))
 
     @classmethod
     def of_rows(cls, rows: Array, gram: Array, scale: Array, shift: Array) -> "Cholesky":
         """Of RᵀR + shift/scale² for few rows, given as R·scale with their Gram matrix. All of them are long."""
         lower = jnp.linalg.cholesky(jnp.eye(len(rows), dtype=rows.dtype) + gram / shift, symmetrize_input=False)
-        return cls(Identity(), scale * lax.rsqrt(shift), _LongRows(rows * lax.rsqrt(shift), lower))
+        return cls(Identity(), scale * lax.rsqrt(shift), LongRows(rows * lax.rsqrt(shift), lower))
 
     def fitted(self, targets: Array) -> Array:
         """A⁻¹Rᵀ·targets for the long rows, without the cancellation of `solve`."""

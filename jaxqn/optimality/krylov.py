@@ -48,7 +48,7 @@ class _Steps(NamedTuple):
     solve: ConjugateGradients
     first_energy: Array
     predicted: Array
-    trusts_factor: Array | None  # the products that it was built from have not been found wrong
+    trusts_factor: Array  # the products that it was built from have not been found wrong
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Krylov:
         zeros = 0 * scale  # XLA would fill constants before the steps, and hold them throughout
         flat = jnp.array(False) if is_vast(x) else blockwise(lambda zero: zero > 0, zeros)
         solve, number = ConjugateGradients(self.direction, zeros, zeros, zero, zero + 1), jnp.int32(-_PROBES * _ROUNDS)
-        return _Steps(number, number + _PROBES, scale, flat, solve, zero, zero, self.factored and jnp.array(True))
+        return _Steps(number, number + _PROBES, scale, flat, solve, zero, zero, jnp.array(True))
 
     def wants_product(self, state: _Steps) -> Array:
         candidate, solve = self.candidate, state.solve
@@ -108,7 +108,7 @@ class Krylov:
 
     def absorb(self, state: _Steps, product: Product) -> _Steps:
         solve, probes, predicted = state.solve, state.number < 0, state.predicted
-        state = state._replace(trusts_factor=self.factored and product.exact)
+        state = state._replace(trusts_factor=product.exact)
         if self.precondition is not None:
             solve = solve.stepped(product.value, product.done & ~probes)
             gains = product.done & ~probes & (solve.curvature > 0)

@@ -16,6 +16,8 @@ from jaxqn.curvature.limited.conjugate_gradient import ConjugateState, ShannoSta
 from jaxqn.curvature.limited.method import LimitedState
 from jaxqn.curvature.limited.one_vector import OneVectorState
 from jaxqn.curvature.limited.ring import Ring
+from jaxqn.linalg.cholesky import Cholesky, LongRows
+from jaxqn.linalg.triangles import TiledTriangle
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.results.covariance import Covariance
@@ -25,9 +27,9 @@ from jaxqn.results.saved import Core, Monitor, Progress
 from jaxqn.results.state import State, SteppedState
 from jaxqn.results.trace import Records, Trace
 
-_CLASSES = Blocks, Covariance, Initial, InverseHessian, Result, State, SteppedState, Trace
+_CLASSES = Blocks, Cholesky, Covariance, Initial, InverseHessian, Result, State, SteppedState, TiledTriangle, Trace
 _RECORDS = (
-    ConjugateState, Core, DenseState, Factor, Factored, LimitedState, Monitor, OneVectorState,
+    ConjugateState, Core, DenseState, Factor, Factored, LimitedState, LongRows, Monitor, OneVectorState,
     Penalized, Point, Products, Progress, Records, Ring, ShannoState,
 )  # fmt: skip
 

@@ -17,7 +17,7 @@ from jaxqn.results.trace import Trace
 
 _MODULE = "flax.serialization"
 # To `Result`, since the first release.
-_ADDED = {"nhev": 0, "multipliers": None, "violation": None, "_unmet": None, "_undetermined": None}
+_ADDED = {"nhev": 0} | dict.fromkeys(["multipliers", "violation", "_unmet", "_undetermined", "_sampled", "_hidden"])
 
 
 def _register(flax: ModuleType) -> None:

@@ -170,3 +170,23 @@ def test_it_lowers_for_accelerators_with_no_callback():
 def test_by_name_it_is_run_or_refused(options, words):
     with pytest.raises(ValueError, match=words):
         jaxqn.minimize(jnp.sum, **{"x0": np.zeros(3), **options}, method="interior", constraints=Constraint(jnp.sum, 1))
+
+
+def test_a_pytree_is_watched_and_stepped_to_a_tolerance():
+    def fun(x):
+        return jnp.sum((x["grid"] - 1) ** 2) + x["shift"] ** 2, x["shift"]
+
+    start, seen = {"grid": np.zeros((8, 9)), "shift": 0.0}, []
+    limit = Constraint(lambda x: x["grid"].sum() - x["shift"], upper=-1)
+    options = {"method": "interior", "constraints": limit, "has_aux": True, "gtol": 1e-6, "x_scale": 2.0}
+    result = jaxqn.minimize(fun, start, callback=seen.append, trace=True, maxiter=50, **options)
+    assert result.status == Status.CONVERGED and result.aux == pytest.approx(1) and len(seen) == result.nit
+    np.testing.assert_allclose(result.x["grid"], 0, atol=1e-8)
+    np.testing.assert_array_equal(seen[-1].x["grid"], result.x["grid"])
+
+    solver = jaxqn.Solver(fun, **options)
+    state = solver.init(start)
+    for iterate in seen:
+        state = solver.step(state)
+        np.testing.assert_allclose(state.x["grid"], iterate.x["grid"], atol=1e-9)
+    assert state.success and state.multipliers == pytest.approx(-2)

@@ -23,7 +23,7 @@ from jaxqn.problem.box import Box
 from jaxqn.problem.face import WHOLE
 from jaxqn.problem.functions import Functions
 from jaxqn.problem.inputs import Inputs
-from jaxqn.problem.preconditioner import Initial
+from jaxqn.problem.objective import Point
 from jaxqn.problem.structure import Structure
 from jaxqn.results.saved import Saved
 from jaxqn.results.trace import Records
@@ -112,6 +112,14 @@ class InteriorPoint(Algorithm[InteriorRun]):
     def verify(self, inputs: Inputs, run: InteriorRun) -> InteriorRun:
         return run
 
+    def iterate(self, run: InteriorRun) -> Point:
+        return self._in_layout(run.point)
+
+    def _in_layout(self, point: Point) -> Point:
+        return point._replace(
+            x=WHOLE.put(point.x, self.objective.layout), grad=WHOLE.put(point.grad, self.objective.layout)
+        )
+
     def finalize(self, inputs: Inputs, run: InteriorRun) -> Solution:
         """A solve that got stuck goes back to the lowest feasible point that it has seen."""
         setting, status, layout = self._setting(inputs), run.progress.status, self.objective.layout
@@ -132,14 +140,14 @@ class InteriorPoint(Algorithm[InteriorRun]):
             return _unflat(v, self.functions.constraints.rows)
 
         point, resting = (
-            point._replace(x=of_x(point.x), grad=of_x(point.grad)),
+            self._in_layout(point),
             resting_on(box, point.x, on_bounds, setting.eps * sizes),
         )
         rows = values, failing & ~returns, multipliers, sides_of(setting.params.allowed, multipliers, on_limits)
         values, failing, multipliers, on_limits = map(of_rows, rows)
         on_bounds, resting, sizes = map(of_x, (on_bounds, resting, sizes))
         optimum = Optimum(point, values, failing, multipliers, on_limits, on_bounds, resting, sizes, is_success(status))
-        limited = Model(AugmentedLagrangian(), Initial())
+        limited = Model(AugmentedLagrangian(), inputs.initial)
         variances = jnp.where((run.curvature > 0) & (run.curvature < jnp.inf), run.curvature, 1)
         pairs = limited.adopt(limited.init(point.x), of_x(variances), None, jnp.array(True))[0]
         penalized = Penalized(pairs, optimum.multipliers, vectors.full_like(optimum.multipliers, 0))

@@ -16,6 +16,7 @@ _ARMIJO, _MARGIN = 1e-8, 1e-5  # the second is that of the filter
 _NEARLY_FEASIBLE = 1e-4
 _POWER_OF_SLOPE, _POWER_OF_VIOLATION = 2.3, 1.1
 _MOST_TRIALS, _MOST_CORRECTIONS = 20, 3
+_LESSENED, _RETREAT = 0.9, 10  # of the violation by a correction; the cut of a step to where anything is NaN
 _KEPT = 0.01  # of the distance to a bound, at most
 _INFLATING = 1e-3  # a δ from which the multipliers of a whole step are of no use
 _FARTHEST = 10  # times its size, that a first trial changes a variable
@@ -128,7 +129,7 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
         # Corrections follow each other while they lessen the violation.
         was = violation(setting, run, end.trial.w, end.trial.values)
         corrects = finite & ~restores & (end.trials == end.corrections) & (end.corrections < _MOST_CORRECTIONS)
-        corrects &= jnp.where(end.trials == 0, (after >= before[0]) & (after > 0), after < 0.9 * was)
+        corrects &= jnp.where(end.trials == 0, (after >= before[0]) & (after > 0), after < _LESSENED * was)
         trials, first = end.trials + 1, jnp.minimum(end.longest, end.length)
         goes_on = ~(accepted | run.opening | on_set) & (trials < _MOST_TRIALS)
         goes_on &= run.progress.nfev + trials < setting.limits.maxfev
@@ -138,7 +139,7 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
             missed=end.length * end.missed + misses(setting, trial.w, trial.values),
             solves=jnp.int32(corrects),
             corrections=end.corrections + jnp.int32(corrects),
-            length=jnp.where(goes_on, first * jnp.where(finite, 0.5, jnp.asarray(0.1, first.dtype)), end.length),
+            length=jnp.where(goes_on, jnp.where(finite, first / 2, first / _RETREAT), end.length),
             trials=trials,
             accepted=accepted,
             descends=descends,
@@ -148,18 +149,6 @@ def search(setting: Setting, run: InteriorRun, system: System, floor: Array) -> 
     zero, count, no = jnp.zeros_like(floor), jnp.int32(0), jnp.array(False)
     none = Direction(jnp.zeros_like(now.w), jnp.zeros_like(missed), zero)
     here = Trial(now.w, now.multipliers, run.point, run.values, run.point.grad)
-    start = Outcome(
-        here,
-        none,
-        none,
-        missed,
-        jnp.where(run.opening, 0, 1 + jnp.int32(is_shifted)),
-        count,
-        zero,
-        zero,
-        count,
-        no,
-        no,
-        ~no,
-    )
+    solves = jnp.where(run.opening, 0, 1 + jnp.int32(is_shifted))
+    start = Outcome(here, none, none, missed, solves, count, zero, zero, count, no, no, ~no)
     return repeat(lambda end: end.goes_on, one_trial, start)
