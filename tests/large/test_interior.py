@@ -190,3 +190,13 @@ def test_a_pytree_is_watched_and_stepped_to_a_tolerance():
         state = solver.step(state)
         np.testing.assert_allclose(state.x["grid"], iterate.x["grid"], atol=1e-9)
     assert state.success and state.multipliers == pytest.approx(-2)
+
+
+def test_hundreds_of_steps_for_one_barrier_are_no_stall_while_f_falls():
+    def fun(x):
+        return jnp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (x[1:] - 1) ** 2)
+
+    outside = Constraint(lambda x: jnp.mean(x**2), lower=1.5)
+    result = jaxqn.minimize(fun, np.linspace(0.1, 0.3, 300), constraints=outside)
+    assert result.success and result.multipliers > 0
+    np.testing.assert_allclose(jax.grad(fun)(result.x), result.multipliers * result.x / 150, atol=1e-7)

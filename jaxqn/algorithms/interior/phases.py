@@ -23,11 +23,13 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
     run = run.with_progress(status=verdict.status_of(setting, run, system, end, path, on_set))
     new = _handed_over(setting, run, path, on_set, sides)
     stepped, switches, counts = ~run.opening, new.phase != run.phase, run.counts
-    goal = jnp.where(run.is_in(Phase.ACTIVE_SET), model.energy, run.goal)
+    goal = jnp.where(run.is_in(Phase.ACTIVE_SET), model.energy, jnp.where(path.advances, run.point.value, run.goal))
     new = new.replace(
         goal=jnp.where(path.begins, _RESTORED * path.violation, goal),
         counts=Counts(
-            in_phase=jnp.where(switches | path.centred, 0, counts.in_phase + jnp.int32(stepped)),
+            in_phase=jnp.where(
+                switches | path.centred, 0, jnp.where(path.advances, 1, counts.in_phase + jnp.int32(stepped))
+            ),
             crawls=jnp.where(switches, 0, path.crawls),
             restorations=counts.restorations + jnp.int32(path.begins),
             escapes=counts.escapes + jnp.int32(path.escapes),

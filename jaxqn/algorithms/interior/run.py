@@ -90,7 +90,7 @@ class Filter(NamedTuple):
 
 
 class Counts(NamedTuple):
-    in_phase: Array  # steps, since μ last fell
+    in_phase: Array  # steps, since μ or f last fell
     crawls: Array  # steps in a row that were cut to almost nothing
     restorations: Array
     escapes: Array  # from a stationary point with negative curvature
@@ -112,7 +112,7 @@ class InteriorRun(Run):
     filter: Filter
     shift: Array  # δ, that the last factor needed
     damping: Array  # the least δ for the next, after a step that was far too long
-    goal: Array  # the violation at which a restoration ends; in the active set, the energy of the last step
+    goal: Array  # by phase: the record of f, the violation at which a restoration ends, the energy of the last step
     counts: Counts
     opening: Array  # the next step only evaluates
     rescales: Array  # it renews the scales, and empties the filter

@@ -25,7 +25,7 @@ _LONG = 0.5  # of a step. A shorter one has not come to the central path.
 FALL, _POWER = 0.2, 1.5  # of the gap, as Wächter and Biegler have them
 _ACTIVE_FROM = 1e-5  # of the scale of f: the gap from which the active set is tried
 _LEAST_GAP = 8  # times the noise floor, and what the rounding of w at its bounds is worth
-_MOST_ON_SET, _MOST_NEAR_END = 8, 100  # steps on an active set, and for one μ that is so small
+_MOST_ON_SET, _MOST_NEAR_END = 8, 100  # steps on an active set, and without headway for a μ that is so small
 _NEAR = 0.3  # of the sizes. A longer step on the active set shows that it is the wrong one.
 _CLEARLY_NEGATIVE = 1e-2  # a δ beyond what lying beside a valley of minima accounts for
 _CRAWL, _MOST_CRAWLS = 0.01, 8  # a step length that leads nowhere, and how many in a row
@@ -80,6 +80,7 @@ class OnPath(NamedTuple):
     is_least: Array  # μ
     is_solved: Array  # both, by a sound model
     barrier: Array  # the next μ
+    advances: Array  # f has come clearly below its record for this μ
     escapes: Array
     crawls: Array
     stuck: Array
@@ -119,6 +120,7 @@ class OnPath(NamedTuple):
             is_least=is_least,
             is_solved=centred & is_least & model.is_sound & (model.unsolved <= gap),
             barrier=jnp.where(centred, jnp.minimum(lowered, now.barrier), now.barrier),
+            advances=in_barrier & ((counts.in_phase == 0) | (run.point.value < run.goal - _ACTIVE_FROM * scale)),
             escapes=escapes,
             crawls=crawls,
             stuck=stuck,
