@@ -1,7 +1,7 @@
 """Times solves with constraints.
 
 python -m benchmarks.constrained_speed portfolios    a batch under vmap, against a loop of SLSQP
-python -m benchmarks.constrained_speed large         auglag on 10,000 variables, and at ten times that
+python -m benchmarks.constrained_speed large         the default and auglag on 10,000 variables, and at ten times that
 python -m benchmarks.constrained_speed limit         sqp against auglag as the problem grows
 """
 
@@ -125,9 +125,11 @@ def large() -> None:
     cases = [(problem, size, float) for problem in (spins, monotone) for size in (10_000, 100_000)]
     cases += [(spins, 10_000, np.float32), (chain, 800, float), (chain, 800, np.float32)]
     rows = [
-        [problem.__name__, size, np.dtype(dtype), *_row(problem(size, dtype), size)] for problem, size, dtype in cases
+        [problem.__name__, size, np.dtype(dtype), method, *_row(problem(size, dtype, method=method), size)]
+        for problem, size, dtype in cases
+        for method in ("auto", "auglag")
     ]
-    print_table(["problem", "n", "dtype", *_COLUMNS], rows)
+    print_table(["problem", "n", "dtype", "method", *_COLUMNS], rows)
 
 
 def limit() -> None:
