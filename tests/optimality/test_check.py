@@ -18,7 +18,7 @@ from tests.support import bowl, quadratic, random_problem
 
 def judge(fun, like, *args, **options):
     """Returns (x, *args) -> the run after its check, for a descent that gave up at x."""
-    algorithm, inputs, _ = prepare(Solver(fun, **options), like, args, None)
+    algorithm, inputs, *_ = prepare(Solver(fun, **options), like, args, None)
 
     @jax.jit
     def at(x, *args):
