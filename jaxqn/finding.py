@@ -32,6 +32,7 @@ def find_sparsity(
         x0, args, constraints, bounds, frozen, has_aux: As for the solve. No probe leaves the bounds.
 
     Example:
+        >>> import jax.numpy as jnp
         >>> bool(find_sparsity(lambda x, i: jnp.sum((x[i] - x) ** 4), jnp.ones(300), jnp.roll(jnp.arange(300), 1)))
         True
     """
