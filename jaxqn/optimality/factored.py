@@ -16,6 +16,7 @@ from jaxqn.linalg import box_qp, cholesky, projected_qp
 from jaxqn.linalg.cholesky import Cholesky
 from jaxqn.linalg.equilibration import usable_scale
 from jaxqn.linalg.matrices import Matrix
+from jaxqn.linalg.triangles import DenseTriangle
 from jaxqn.optimality.candidate import Candidate, Oracle
 from jaxqn.optimality.dense import CLEAR_PIVOT
 from jaxqn.optimality.proposal import Newton
@@ -52,8 +53,11 @@ class Factored(NamedTuple):
         own = jnp.where(self.factor.scale > 0, self.factor.solve(flat), candidate.flat(scale) ** 2 * flat)
         return candidate.unflat(own)
 
-    def rows(self, variances: Array) -> Array:
-        """Those of Zᵀ, for a dense method to go on with."""
+    def rows(self, variances: Array) -> Array | None:
+        """Those of Zᵀ, for a dense method to go on with. Only a factor that takes as much memory anyway gives them."""
+        is_whole = self.candidate.layout.flat and self.candidate.face.places is None
+        if not is_whole or not isinstance(self.factor.triangle, DenseTriangle):
+            return None
         rows = jax.vmap(self.factor.root)(jnp.eye(len(variances), dtype=variances.dtype))
         covered = self.used & (self.factor.scale > 0)
         return jnp.where(covered[None], rows, jnp.diag(jnp.sqrt(variances)))

@@ -149,10 +149,7 @@ class Krylov:
             return proposal
         if (pivoted := factored.pivoted) is not None:
             proposal = proposal._replace(newton=select(pivoted.pivots & measured.exact, pivoted, proposal.newton))
-        # Only a dense method has a use for the rows.
-        is_whole = self.candidate.layout.flat and factored.candidate.face.places is None
-        rows = factored.rows(proposal.variances) if is_whole else None
-        return proposal._replace(nhev=factored.nhev, factor=rows)
+        return proposal._replace(nhev=factored.nhev, factor=factored.rows(proposal.variances))
 
     def _proposal(self, state: _Steps) -> Proposal:
         candidate = self.candidate
