@@ -25,7 +25,9 @@ def arrived(setting: Setting, old: InteriorRun, system: System, end: Outcome) ->
     point, values = select(end.accepted | old.opening, (trial.point, trial.values), (old.point, old.values))
     entry = violation(setting, old, now.w, old.values), merit(setting, old, now.w, old.point.value, old.values)
     entries = jnp.concatenate([jnp.stack(entry)[None], old.filter.entries[:-1]])
-    tolerance = _tolerance(setting, old, system, point.x, values, is_tiny(setting, old, end))
+    # A step may also be tiny because the linear solve has missed a soft direction. That leaves more than rounding.
+    is_last = is_tiny(setting, old, end) & (end.newton.left <= 1 - _UNSOLVED)
+    tolerance = _tolerance(setting, old, system, point.x, values, is_last)
     box = Box(*(setting.split(side)[0] for side in setting.box))
     return old.replace(
         point=point,
