@@ -153,5 +153,8 @@ def is_minimum(search: Search, end: Outcome) -> Array:
     shortest = jnp.min(jnp.where(lines.signs < 0, jax.vmap(max_norm)(lines.directions), jnp.inf))
     extent = max_norm(candidate.point.x) / shortest
     on_ring = (extent > 0) & candidate.is_faint(extent**2) & ~end.open_ended
-    on_ring &= candidate.sensitivity <= eps ** (1 / 3) * jnp.minimum(size, candidate.decrease) + FAINT * candidate.floor
+    is_flat = candidate.sensitivity <= eps ** (1 / 3) * jnp.minimum(size, candidate.decrease) + FAINT * candidate.floor
+    # A solve with a slack leaves more of the gradient. Newton's decrement, by |H|, says whether the slack covers it.
+    decrement = newton.at_stake + 0.5 * jnp.max(jnp.where(lines.signs < 0, lines.length**2, 0))
+    on_ring &= is_flat | (decrement < FAINT * candidate.slack)
     return ~end.blocked & ((explained & (~proposal.indefinite | on_ring)) | vanished)
