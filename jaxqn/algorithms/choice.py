@@ -88,10 +88,10 @@ def choose(method: Any, line_search: Any, size: int, count: int, resumes: Callab
 
 def for_interior(structures: Structures, is_named: bool) -> Structure | None:
     """Its factor. None if `auglag` must do instead."""
-    is_exact = structures.problem.has_exact_products
     if not is_named:
-        return structures.with_rows(*_AFFORDABLE) if structures.may_factor and is_exact else None
-    if not is_exact:
+        suits = structures.may_factor and structures.problem.has_exact_products
+        return structures.with_rows(*_AFFORDABLE) if suits else None
+    if not structures.problem.has_exact_products:
         raise ValueError(
             '"interior" needs exact second derivatives of fun and the constraints. A callback, a while_loop, '
             'jac="differences" and a disabled jit have none. Use method="sqp" or "auglag".'

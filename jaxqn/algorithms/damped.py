@@ -22,6 +22,7 @@ from jaxqn.arrays.vectors import Vector, dot, matmul, norm, quotient
 from jaxqn.curvature.method import Curvature, Model
 from jaxqn.linalg import cholesky
 from jaxqn.linalg.cholesky import Cholesky
+from jaxqn.linalg.equilibration import own_scale
 from jaxqn.linalg.matrices import squared
 from jaxqn.linalg.measuring import Whole
 from jaxqn.optimality.candidate import Candidate, Oracle
@@ -108,7 +109,7 @@ class DampedGaussNewton(Descent):
     def _model_at(self, inputs: Inputs, point: Point, state: Damped) -> tuple[Damped, Vector]:
         region, x, structure = inputs.region(self.objective.layout), self._flat(point.x), self.structure
         residuals, true, row_weights = self.objective.gauss_newton(x, inputs.params)
-        free, guess = self._flat(1 - self._active(region, point)) > 0, jnp.where(x == 0, 1, abs(x))
+        free, guess = self._flat(1 - self._active(region, point)) > 0, own_scale(x)
         rows, is_true = structure.measuring.jacobian(true, jnp.where(free, guess, 0), self.eps, structure.at_once)
         columns = jnp.sqrt(squared(rows).pull(row_weights))
         weights = self._weights(columns, state.weights, inputs.initial)

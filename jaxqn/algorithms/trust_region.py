@@ -20,6 +20,7 @@ from jaxqn.curvature.limited.ring import Ring
 from jaxqn.curvature.method import Method, shows_curvature
 from jaxqn.curvature.step import Step
 from jaxqn.linalg.elimination import inverse_cholesky, inverse_root
+from jaxqn.linalg.equilibration import own_scale
 from jaxqn.problem.objective import Point
 from jaxqn.problem.preconditioner import Initial
 from jaxqn.problem.residuals import Linearized
@@ -136,7 +137,7 @@ def flung(old: Point, trial: Point, jacobian: Array, eps: float) -> Array:
     # A move that gains nothing visible may lose nothing either. The old slope over the misfit bounds the old column.
     least = jnp.where(gain > eps * old.value, _FADED * abs(old.grad), abs(old.grad))
     faded = jnp.sum(abs(jacobian), 1) * misfit < least
-    return faded & (abs(s) > _FADED * jnp.where(old.x == 0, 1, abs(old.x))) & (gain < 0.5 * old.value)
+    return faded & (abs(s) > _FADED * own_scale(old.x)) & (gain < 0.5 * old.value)
 
 
 def _reciprocal(norms: Array) -> Array:

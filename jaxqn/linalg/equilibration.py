@@ -34,6 +34,11 @@ def equilibrated(multiply: Operator, scale: Vector) -> Vector:
     return lax.fori_loop(0, _ROUNDS, lambda _, d: rescaled(d, d * row_sizes(multiply, d)), scale)
 
 
+def own_scale(x: Array) -> Array:
+    """The size of each variable, where nothing better is known."""
+    return jnp.where(x == 0, 1, abs(x))
+
+
 def usable_scale(variances: Array, x: Array) -> Array:
     """Any scale does for a start, if products with it neither overflow nor underflow."""
-    return jnp.where((variances > 0) & (variances < jnp.inf), jnp.sqrt(variances), jnp.where(x == 0, 1, abs(x)))
+    return jnp.where((variances > 0) & (variances < jnp.inf), jnp.sqrt(variances), own_scale(x))

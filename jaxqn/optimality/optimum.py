@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import Vector, blockwise
+from jaxqn.optimality.status import Status, is_among
 from jaxqn.problem.box import Box
 from jaxqn.problem.objective import Point
 
@@ -20,6 +21,13 @@ class Optimum(NamedTuple):
     resting: Vector  # the variables that lie on a bound, whether it holds them or not
     sizes: Vector  # of the variables
     solved: Array
+
+
+def falls_back(status: Array, value: Array, best: Array, unmet: Array) -> tuple[Array, Array]:
+    """A solve that got stuck goes back to the lowest feasible point that it has seen. Also returns its status then."""
+    stuck = is_among(status, Status.INFEASIBLE, Status.STALLED, Status.NON_FINITE)
+    returns = stuck & jnp.isfinite(best) & (unmet.any() | ~(best >= value))
+    return returns, jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
 
 
 def slack_of(allowed: Box, values: Vector, sides: Vector) -> Vector:

@@ -9,6 +9,7 @@ from jaxqn.arrays.tangents import only_if
 from jaxqn.arrays.vectors import dot, norm
 from jaxqn.linalg import cholesky
 from jaxqn.linalg.cholesky import Cholesky
+from jaxqn.linalg.equilibration import own_scale
 from jaxqn.problem.face import WHOLE
 from jaxqn.problem.objective import Objective
 from jaxqn.problem.residuals import Residuals
@@ -23,7 +24,7 @@ _MOST_ERROR = 0.1  # of the factor's curvature along a direction, beside that of
 def from_factor(objective: Objective, structure: Structure, estimate: Estimate, free: Array, absolute: bool) -> Root:
     x, params, box, solved = lax.stop_gradient(estimate)
     centre, eps = WHOLE.take(x, objective.layout), objective.eps
-    guess = jnp.where(free, jnp.where(centre == 0, 1, abs(centre)), 0)
+    guess = jnp.where(free, own_scale(centre), 0)
 
     # The derivative of what is not valid must not flow back, but validity needs the factor. So that is built once,
     # and a solve that failed is all that holds the inputs still.

@@ -22,6 +22,7 @@ from jaxqn.checks import check_choice, check_integer, check_range
 from jaxqn.curvature.method import Method, Model
 from jaxqn.linalg import cholesky, iterative
 from jaxqn.linalg.cholesky import Cholesky
+from jaxqn.linalg.equilibration import own_scale
 from jaxqn.linalg.iterative import Ending, Solution
 from jaxqn.linalg.kkt import KKT
 from jaxqn.linalg.null_space import FreeVariables
@@ -173,12 +174,10 @@ class AtMinimum(Sensitivity):
 
         @jax.jit
         def factor_at(at: Array) -> Cholesky:
-            guess = WHOLE.take(free, layout) * jnp.where(at == 0, 1, abs(at))
+            guess = WHOLE.take(free, layout) * own_scale(at)
             matrix, long, *_ = structure.curvature(objective, at, params, guess)
-            scale, least = (
-                cholesky.equilibrating(matrix, guess),
-                jnp.asarray(cholesky.ROUNDING * objective.eps, at.dtype),
-            )
+            scale = cholesky.equilibrating(matrix, guess)
+            least = jnp.asarray(cholesky.ROUNDING * objective.eps, at.dtype)
             return cholesky.until_definite(
                 lambda shift: Cholesky.of(matrix, scale, shift, long), least, jnp.array(True)
             )[0]

@@ -15,9 +15,9 @@ from jaxqn.arrays import vectors
 from jaxqn.arrays.vectors import max_norm, select
 from jaxqn.curvature.constrained import AugmentedLagrangian, Penalized, StoresPenalized
 from jaxqn.curvature.method import Method, Model
-from jaxqn.optimality.optimum import Optimum, resting_on, sides_of
+from jaxqn.optimality.optimum import Optimum, falls_back, resting_on, sides_of
 from jaxqn.optimality.progress import Progress
-from jaxqn.optimality.status import Status, first_that_holds, is_among, is_lost, is_success
+from jaxqn.optimality.status import Status, first_that_holds, is_lost, is_success
 from jaxqn.optimality.undetermined import Undetermined
 from jaxqn.problem.box import Box
 from jaxqn.problem.face import WHOLE
@@ -121,13 +121,11 @@ class InteriorPoint(Algorithm[InteriorRun]):
         )
 
     def finalize(self, inputs: Inputs, run: InteriorRun) -> Solution:
-        """A solve that got stuck goes back to the lowest feasible point that it has seen."""
         setting, status, layout = self._setting(inputs), run.progress.status, self.objective.layout
         assert run.best is not None
-        failing, stuck = unmet(setting, run), is_among(status, Status.INFEASIBLE, Status.STALLED, Status.NON_FINITE)
-        returns = stuck & jnp.isfinite(run.best.value) & (failing.any() | ~(run.best.value >= run.point.value))
+        failing = unmet(setting, run)
+        returns, status = falls_back(status, run.point.value, run.best.value, failing)
         point, values = select(returns, (run.best, run.best_values), (run.point, run.values))
-        status = jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
         (on_bounds, on_limits), sizes = setting.split(run.sides), setting.split(run.scales.sizes)[0]
         box, sizes = inputs.whole_box(setting.functions.layout), jnp.where(sizes > 0, sizes, 1)
         multipliers = jnp.where(is_success(status) & (on_limits == 0), 0, run.now.multipliers)
@@ -139,10 +137,8 @@ class InteriorPoint(Algorithm[InteriorRun]):
         def of_rows(v: Array) -> Any:
             return _unflat(v, self.functions.constraints.rows)
 
-        point, resting = (
-            self._in_layout(point),
-            resting_on(box, point.x, on_bounds, setting.eps * sizes),
-        )
+        resting = resting_on(box, point.x, on_bounds, setting.eps * sizes)
+        point = self._in_layout(point)
         rows = values, failing & ~returns, multipliers, sides_of(setting.params.allowed, multipliers, on_limits)
         values, failing, multipliers, on_limits = map(of_rows, rows)
         on_bounds, resting, sizes = map(of_x, (on_bounds, resting, sizes))

@@ -18,9 +18,9 @@ from jaxqn.arrays.loops import only_when
 from jaxqn.arrays.vectors import Vector, all_finite, dot, matmul, max_norm, select, total
 from jaxqn.curvature.constrained import AugmentedLagrangian, Factored, Penalized, StoresFactored, StoresPenalized
 from jaxqn.curvature.method import Method, Model
-from jaxqn.optimality.optimum import Optimum, resting_on, sides_of
+from jaxqn.optimality.optimum import Optimum, falls_back, resting_on, sides_of
 from jaxqn.optimality.progress import Progress
-from jaxqn.optimality.status import Status, first_that_holds, is_among, is_lost, is_success
+from jaxqn.optimality.status import Status, first_that_holds, is_lost, is_success
 from jaxqn.optimality.undetermined import Undetermined
 from jaxqn.problem.constraints import MOST_ENTRIES
 from jaxqn.problem.functions import Evaluation, Functions
@@ -106,13 +106,11 @@ class SequentialQuadratic(Algorithm[SQPRun]):
         return only_when(run.is_due, functools.partial(check.checked, *given), run)
 
     def finalize(self, inputs: Inputs, run: SQPRun) -> Solution:
-        """A solve that got stuck goes back to the lowest feasible point that it has seen."""
         setting, model, count, status = self._setting(inputs), run.model, len(run.values), run.progress.status
         assert run.best is not None
-        failing, stuck = unmet(setting, run), is_among(status, Status.INFEASIBLE, Status.STALLED, Status.NON_FINITE)
-        returns = stuck & jnp.isfinite(run.best.value) & (failing.any() | (run.best.value < run.point.value))
+        failing = unmet(setting, run)
+        returns, status = falls_back(status, run.point.value, run.best.value, failing)
         point, values = select(returns, (run.best, run.best_values), run.here[:2])
-        status = jnp.where(returns & (status == int(Status.INFEASIBLE)), jnp.int32(Status.STALLED), status)
         on_limits = sides_of(setting.allowed, model.multipliers, model.sides[:count])
         on_bounds = sides_of(setting.box, point.grad - matmul(model.multipliers, run.jacobian), model.sides[count:])
         resting = resting_on(setting.box, point.x, on_bounds, setting.eps * model.sizes)
