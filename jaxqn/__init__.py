@@ -40,6 +40,8 @@ from jaxqn.curvature.step import Step
 from jaxqn.drivers.watcher import Iterate
 from jaxqn.finding import find_sparsity
 from jaxqn.fitting import least_squares
+from jaxqn.inference.intervals import Intervals, Profile, intervals, profile
+from jaxqn.inference.pathfinder import Draws, pathfinder
 from jaxqn.line_search.armijo import Armijo
 from jaxqn.line_search.base import Line, LineSearch, Origin, Trial
 from jaxqn.line_search.more_thuente import MoreThuente
@@ -100,12 +102,14 @@ __all__ = [
     "DFPUpdate",
     "DiagonalScaling",
     "Dispose",
+    "Draws",
     "ExactQuadratic",
     "FirstScaling",
     "FixedStep",
     "HessianForm",
     "HessianScaling",
     "Implicit",
+    "Intervals",
     "InverseForm",
     "InverseHessian",
     "InverseScaling",
@@ -120,6 +124,7 @@ __all__ = [
     "PSBUpdate",
     "PositiveCurvature",
     "PowellDamping",
+    "Profile",
     "RestartWhenFull",
     "RestrictedScaling",
     "Result",
@@ -146,12 +151,15 @@ __all__ = [
     "dot",
     "find_sparsity",
     "get_method",
+    "intervals",
     "least_squares",
     "methods",
     "minimize",
     "minimize_batch",
     "minimize_scalar",
     "optax",
+    "pathfinder",
     "pointwise",
+    "profile",
     "scipy",
 ]

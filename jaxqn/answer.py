@@ -121,14 +121,14 @@ def errors_of(
     algorithm: Algorithm[Any], kind: bool | str, structure: Structure | None, inputs: Inputs, answer: Answer
 ) -> Root:
     with needs_second_derivative("covariance"):
-        root = _root(algorithm, kind == "absolute", structure, inputs, answer)
+        root = _root(algorithm, kind, structure, inputs, answer)
     # NaN is made only when errors are read, so that an invalid member does not trip `jax.debug_nans`.
     factor, logdet = jax.tree.map(lambda part: jnp.where(root.flaw == 0, part, 0), root[:2])
-    return Root(factor, logdet, root.flaw)
+    return root._replace(factor=factor, logdet=logdet)
 
 
 def _root(
-    algorithm: Algorithm[Any], absolute: bool, structure: Structure | None, inputs: Inputs, answer: Answer
+    algorithm: Algorithm[Any], kind: bool | str, structure: Structure | None, inputs: Inputs, answer: Answer
 ) -> Root:
     objective, layout, functions = algorithm.objective, algorithm.objective.layout, algorithm.functions
     flat, box, core = layout.flattened(), inputs.box(layout), answer.saved.core
@@ -136,11 +136,11 @@ def _root(
     estimate = Estimate(layout.pack(answer.variables), inputs.params, box, answer.success)
     if functions is not None and answer.met is not None:
         both = inputs.of_functions(functions), functions.constraints.rows.pack(answer.met.multipliers)
-        return constrained.errors(functions, estimate._replace(params=both), answer.met.optimum, absolute)
+        return constrained.errors(functions, estimate._replace(params=both), answer.met.optimum, kind)
     sides = lax.stop_gradient(_sides(layout, inputs, core.point, core.progress.status))
     space = FreeVariables(jnp.ones(layout.size, bool) if sides is None else flat.convert(sides, layout) == 0)
     if structure is not None:
-        return from_factor(objective, structure, estimate, space.free, absolute)
+        return from_factor(objective, structure, estimate, space.free, kind == "absolute")
     if isinstance(objective, Residuals):
-        return from_jacobian(objective, estimate, space, lambda *_: space, absolute)
+        return from_jacobian(objective, estimate, space, lambda *_: space, kind)
     return from_hessian(objective, estimate, space, lambda *_: space)

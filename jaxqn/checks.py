@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, TypeVar
 
 _Arguments = ParamSpec("_Arguments")
@@ -64,15 +64,19 @@ def check_part(name: str, value: Any, kind: type, example: str, *, optional: boo
         ) from None
 
 
+def check_keywords(caller: str, given: Collection[str], known: Collection[str]) -> None:
+    for name in sorted(set(given) - set(known)):
+        guess = "".join(f"Did you mean {near}=?" for near in difflib.get_close_matches(name, known, 1))
+        raise TypeError(f"{caller} has no option {name}=. {_OUR_SPELLING.get(name, guess)}".strip())
+
+
 def explains_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
     """Answers an unknown keyword with our spelling of it."""
     known = inspect.signature(function).parameters
 
     @functools.wraps(function)
     def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Returned:
-        for name in sorted(keywords.keys() - known.keys()):
-            guess = "".join(f"Did you mean {near}=?" for near in difflib.get_close_matches(name, known, 1))
-            raise TypeError(f"{function.__name__} has no option {name}=. {_OUR_SPELLING.get(name, guess)}".strip())
+        check_keywords(function.__name__, keywords, known)
         return function(*args, **keywords)
 
     return checked

@@ -78,6 +78,7 @@ def least_squares(
         f_scale: The size of residual at which a robust loss sets in.
         covariance: True takes the errors of the data from their scatter about the fit.
             "absolute" says that the residuals are already divided by those errors.
+            "robust" lets each residual have a scatter of its own (the sandwich HC3).
         method: "auto" takes Gauss–Newton steps. It uses L-BFGS on the cost with `l1`, and where a dense
             Jacobian would take more work or memory. Any method of `minimize` runs on the cost,
             and with `constraints` its choice does. "lm" insists on Gauss–Newton steps.
@@ -97,12 +98,12 @@ def least_squares(
         >>> round(float(fit.x["a"]), 4), bool(fit.success)
         (3.0, True)
     """
-    check_choice("loss", loss, *LOSSES)
-    check_choice("covariance", covariance, False, True, "absolute")
-    if not is_numeric(f_scale) or np.ndim(f_scale) or jnp.iscomplexobj(f_scale):
-        raise TypeError(f"f_scale must be a real scalar, not {f_scale!r}.")
-    if not is_traced(f_scale) and not 0 < float(f_scale) < np.inf:
-        raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
+    cost = cost_of(loss, f_scale, weights)
+    check_choice("covariance", covariance, False, True, "absolute", "robust")
+    if covariance == "robust" and loss != "linear":
+        raise ValueError(
+            f'covariance="robust" is the sandwich of plain squares, and does not go with loss={loss!r}. Drop either.'
+        )
     constraints = listed(constraints)
     demanded = method if isinstance(method, str) and method.lower() in catalog.LEAST_SQUARES_NAMES else None
     if demanded:
@@ -115,12 +116,17 @@ def least_squares(
         gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, frozen=frozen,
         x_scale=x_scale, noise=noise, l1=l1, constraints=constraints, ctol=ctol, sparsity=sparsity,
     )  # fmt: skip
-    fit = Fit(loss, f_scale, _checked(weights), functools.partial(_choose, solver, demanded, state))
+    fit = cost._replace(choose=functools.partial(_choose, solver, demanded, state))
     wanted = Reporting(trace, callback, progress, implicit, covariance)
     return solve(solver, x0, as_tuple(args), state, wanted, fit)
 
 
-def _checked(weights: Any) -> Any:
+def cost_of(loss: str, f_scale: Any, weights: Any) -> Fit:
+    check_choice("loss", loss, *LOSSES)
+    if not is_numeric(f_scale) or np.ndim(f_scale) or jnp.iscomplexobj(f_scale):
+        raise TypeError(f"f_scale must be a real scalar, not {f_scale!r}.")
+    if not is_traced(f_scale) and not 0 < float(f_scale) < np.inf:
+        raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
     for leaf in jax.tree.leaves(weights):
         if not (is_numeric(leaf) or isinstance(leaf, bool)) or jnp.iscomplexobj(leaf):
             raise TypeError(f"weights must hold real numbers or booleans, not {leaf!r}.")
@@ -128,7 +134,7 @@ def _checked(weights: Any) -> Any:
             values = np.asarray(leaf, float)
             if not np.all(np.isfinite(values) & (values >= 0)):
                 raise ValueError("weights holds a negative or non-finite number. Each must be finite and at least 0.")
-    return weights
+    return Fit(loss, f_scale, weights, None)
 
 
 def _choose(solver: Solver, demanded: str | None, state: State | None, structures: Structures) -> Chosen | None:

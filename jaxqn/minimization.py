@@ -146,7 +146,7 @@ def solve(
     algorithm, inputs, fixed, structures = prepare(solver, x0, args, state, fit)
     objective, layout, implicit = algorithm.objective, algorithm.objective.layout, wanted.implicit or Implicit()
     rows = None if algorithm.functions is None else algorithm.functions.constraints.rows
-    for_errors = structures.of_errors() if wanted.covariance else None
+    for_errors = structures.of_errors() if wanted.covariance not in (False, "robust") else None
     if wanted.covariance and for_errors is None:
         check_size(objective, rows.size if rows else 0)
     if wanted.trace:
@@ -166,9 +166,8 @@ def solve(
     fixed = with_statistics(solver.fun, layout, answer.variables, fixed, args)
     x, covariance = layout.build(answer.variables, fixed), None
     if wanted.covariance:
-        covariance = Covariance.of(
-            algorithm.compiled(errors_of, wanted.covariance, for_errors)(inputs, answer), x, layout
-        )
+        root = algorithm.compiled(errors_of, wanted.covariance, for_errors)(inputs, answer)
+        covariance = Covariance.of(root, x, layout, wanted.covariance)
     result = Result(
         x=x,
         fun=answer.value,

@@ -1,7 +1,8 @@
-"""A stand-in for `numpyro.optim.Minimize`. NumPyro is imported only with this module."""
+"""A stand-in for `numpyro.optim.Minimize`, and Pathfinder for models. NumPyro is imported only with this module."""
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.arrays.vectors import PyTree, select
+from jaxqn.checks import check_integer
 from jaxqn.curvature import catalog
 from jaxqn.curvature.constrained import SQP
+from jaxqn.inference import pathfinder as of_density
 from jaxqn.minimization import minimize
 from jaxqn.optimality.status import Status, first_that_holds, is_success
 from jaxqn.problem.constraints import are_absent, listed
@@ -21,10 +24,11 @@ from jaxqn.scipy.options import translate_all
 
 try:
     from numpyro import optim
+    from numpyro.infer.util import initialize_model
 except ImportError as error:
     raise ImportError("jaxqn.numpyro needs NumPyro: pip install numpyro") from error
 
-__all__ = ["Minimize"]
+__all__ = ["Minimize", "ModelDraws", "pathfinder"]
 
 _REFUSED = {
     **dict.fromkeys(("args", "has_aux"), "SVI supplies the loss and its arguments."),
@@ -114,6 +118,53 @@ class Minimize(optim.Minimize):
         finite = jnp.isfinite(value)
         fit = fit._replace(params=select(finite, fit.params, self.get_params(state)))
         return (jnp.where(finite, value, jnp.nan), None), (count, fit)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelDraws(of_density.Draws):
+    """Its `draws` are by the names of the model's sites, deterministic ones too, and meet their constraints.
+
+    Attributes:
+        init_params: One unconstrained draw, or one for each of `chains`, for `MCMC.run`.
+        inverse_mass_matrix: The variances of the unconstrained draws in one vector, for `NUTS`.
+    """
+
+    init_params: dict[str, Array]
+    inverse_mass_matrix: Array
+
+
+def pathfinder(
+    model: Callable[..., Any],
+    key: Array,
+    *model_args: Any,
+    paths: int = 4,
+    draws: int = 1000,
+    chains: int = 1,
+    options: Mapping[str, Any] | None = None,
+    **model_keywords: Any,
+) -> ModelDraws:
+    """Runs `jaxqn.pathfinder` on the posterior of `model(*model_args, **model_keywords)`, as NUTS would see it.
+
+    Args:
+        paths, draws: As for `jaxqn.pathfinder`.
+        chains: The `num_chains` of the MCMC that `init_params` is for.
+        options: More options of `jaxqn.pathfinder`. They see the unconstrained variables.
+    """
+    check_integer("chains", chains)
+    check_integer("draws", draws, max(chains, 2))
+    of_model, of_paths = jax.random.split(key)
+    start, potential, constrained, _ = initialize_model(
+        of_model, model, model_args=model_args, model_kwargs=model_keywords
+    )
+    if _is_empty(start.z):
+        raise ValueError("The model has no continuous latent site, so there is nothing to draw.")
+    zeros = jax.tree.map(jnp.zeros_like, start.z)
+    x0 = select(jnp.isfinite(potential(zeros)), zeros, start.z)
+    found = of_density.pathfinder(potential, x0, of_paths, paths=paths, draws=draws, **(options or {}))
+    first = jax.tree.map(lambda leaf: leaf[0] if chains == 1 else leaf[:chains], found.draws)
+    variances = jnp.concatenate([jnp.var(leaf, 0).ravel() for leaf in jax.tree.leaves(found.draws)])
+    return ModelDraws(jax.vmap(constrained)(found.draws), found.pareto_k, found.elbo, found.nfev, first, variances)
 
 
 def _is_empty(params: PyTree) -> bool:

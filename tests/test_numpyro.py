@@ -4,7 +4,7 @@ import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import distributions
-from numpyro.infer import SVI, Trace_ELBO, autoguide
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 
 import jaxqn
 
@@ -61,3 +61,24 @@ def test_constraints_with_the_default_method():
     optimizer = jaxqn.numpyro.Minimize(constraints=jaxqn.Constraint(lambda p: p["m"].sum(), 1, 1))
     _, state = optimizer.eval_and_update(lambda p: (p["m"] @ p["m"], None), optimizer.init({"m": np.zeros(2)}))
     assert_allclose(optimizer.get_params(state)["m"], 0.5)
+
+
+@pytest.mark.long
+def test_pathfinder_starts_nuts():
+    def conjugate(counts, *, prior):
+        rate = numpyro.sample("rate", distributions.Gamma(prior, 1))
+        numpyro.sample("shares", distributions.Dirichlet(np.array([20.0, 30, 50])))
+        numpyro.deterministic("wait", 1 / rate)
+        numpyro.sample("counts", distributions.Poisson(rate), obs=counts)
+
+    counts, key = np.array([3, 7, 4, 6]), jax.random.key(0)
+    found = jaxqn.numpyro.pathfinder(conjugate, key, counts, prior=2.0)
+    assert_allclose([found.draws["rate"].mean(), found.draws["rate"].std()], [22 / 5, np.sqrt(22) / 5], rtol=0.06)
+    assert_allclose(found.draws["shares"].mean(0), [0.2, 0.3, 0.5], atol=0.01)
+    assert_allclose(found.draws["wait"] * found.draws["rate"], 1)
+    assert found.pareto_k < 0.7 and found.inverse_mass_matrix.shape == (3,)
+    assert_allclose(found.inverse_mass_matrix[0], np.log(found.draws["rate"]).var())
+    kernel = NUTS(conjugate, inverse_mass_matrix=found.inverse_mass_matrix, adapt_mass_matrix=False)
+    sampler = MCMC(kernel, num_warmup=30, num_samples=500, progress_bar=False)
+    sampler.run(key, counts, prior=2.0, init_params=found.init_params)
+    assert_allclose(sampler.get_samples()["rate"].mean(), 22 / 5, rtol=0.06)

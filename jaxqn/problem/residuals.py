@@ -116,6 +116,15 @@ class Linearized(NamedTuple):
     residual_change: Array
 
 
+class Scatter(NamedTuple):
+    """What the errors of a fit come from."""
+
+    squares: Array  # Σρ·f_scale²
+    counted: Array  # the residuals that count
+    residuals: Array
+    jacobian: Array  # weighted by the loss's own curvature, as SciPy's `curve_fit` has it
+
+
 @dataclass(frozen=True)
 class Residuals(Objective):
     """The cost of residuals. Jacobians here have a row for each variable, in the order of the flat layout."""
@@ -248,15 +257,11 @@ class Residuals(Objective):
         jacobian = shared(jacobian)
         return Point(x, value, vectors.products(jacobian, r[None])[:, 0], out.aux), Linearized(jacobian, change)
 
-    def curvature_root(self, x: Vector, params: Sequence[Array]) -> tuple[Array, Array, Array]:
-        """Returns Σρ·f_scale², the number of residuals that count, and a Jacobian.
-
-        That is weighted by the loss's own curvature, as SciPy's `curve_fit` has it.
-        """
+    def curvature_root(self, x: Vector, params: Sequence[Array]) -> Scatter:
         out, r, jacobian = self._linearize(x, params)
         squares = 2 * self._smooth_part(out)[0].astype(r.dtype)
         # What is zero and depends on no variable is padding. So is all that has no weight, which is zero here too.
         count = jnp.count_nonzero((r != 0) | (jacobian != 0).any(0)).astype(r.dtype)
-        if self.loss == "linear":
-            return squares, count, jacobian
-        return squares, count, jnp.sqrt(self._loss_curvature(out, r))[None] * jacobian
+        if self.loss != "linear":
+            jacobian *= jnp.sqrt(self._loss_curvature(out, r))[None]
+        return Scatter(squares, count, r, jacobian)

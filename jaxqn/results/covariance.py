@@ -14,10 +14,12 @@ from jaxqn.arrays.vectors import PyTree, matmul
 from jaxqn.debugging import own_work
 from jaxqn.linalg.cholesky import Cholesky
 from jaxqn.problem.layout import Layout, describe, over_batch
+from jaxqn.problem.quantities import Quantities
 from jaxqn.problem.skeleton import is_traced
 from jaxqn.problem.variables import is_flat_list
 from jaxqn.results.printing import tally
 from jaxqn.sensitivity.covariance import Flaw, Root
+from jaxqn.sensitivity.propagation import column_norms, propagated
 
 _MESSAGES = {
     Flaw.NONE: "The errors are valid.",
@@ -30,6 +32,8 @@ _MESSAGES = {
     "A parameter may run off to infinity, or the data may hardly limit it.",
     Flaw.WRONG_PATTERN: "The errors are not valid: the sparse matrix lacks entries. `where` or `maximum` may hide "
     "them from the search: pass sparsity=jaxqn.find_sparsity(fun, result.x, ...).",
+    Flaw.OWN_PARAMETER: "The errors are not valid: some residual is fitted exactly by a parameter of its own, or "
+    'too few differ from zero, so covariance="robust" cannot tell their scatter.',
     Flaw.AMBIGUOUS: "The errors are not valid: constraints or bounds that hold depend on each other, and curve "
     "differently. Drop the one that the others imply.",
 }
@@ -52,13 +56,15 @@ class Covariance:
     _fixed: list[Array]
     _solved: Layout = field(metadata={"static": True})
     _whole: Layout = field(metadata={"static": True})  # with the frozen variables too
-    _flaw: Array | int = 0  # the default is for results that were pickled without it
+    _flaw: Array | int = 0  # the defaults are for results that were pickled without these
+    _freedom: Array | None = None  # the residuals less the free variables, if their scatter scales the errors
+    _kind: bool | str | None = field(default=None, metadata={"static": True})  # as the caller named it
 
     @classmethod
-    def of(cls, root: Root, x: PyTree, layout: Layout) -> "Covariance":
+    def of(cls, root: Root, x: PyTree, layout: Layout, kind: bool | str) -> "Covariance":
         whole, centre, fixed = describe(x)
         layouts = layout.flattened(), whole.flattened()
-        return cls(root.flaw == 0, root.factor, root.logdet, centre, fixed, *layouts, root.flaw)
+        return cls(root.flaw == 0, root.factor, root.logdet, centre, fixed, *layouts, root.flaw, root.freedom, kind)
 
     @property
     def message(self) -> str:
@@ -116,7 +122,7 @@ class Covariance:
 
         def scaled(one: Covariance) -> Array:
             factor = one._wide_factor()
-            errors = _column_norms(factor)
+            errors = column_norms(factor)
             matrix = _gram(factor / jnp.where(errors > 0, errors, 1)[None, :])
             return jnp.where(jnp.eye(len(errors), dtype=bool), 1, matrix)
 
@@ -132,6 +138,20 @@ class Covariance:
         return self._whole.build_variables(
             self._each(product, solved.pick(name, jnp.asarray(v) if is_flat_list(v) else v))
         )
+
+    def propagate(self, g: Callable[[PyTree], PyTree]) -> PyTree:
+        """Returns the standard errors of g(x), to first order. g returns real arrays, and the errors are like them."""
+
+        def errors(one: Covariance) -> PyTree:
+            layout, x = one._solved, one._whole.build(one._centre, one._fixed)
+            variables, leaves = layout.variables_of("x", x), jax.tree.leaves(x)
+            fixed = [leaves[place] for place in layout.fixed_places]
+            quantities, params = Quantities.of("The g of propagate", g, layout, variables, fixed)
+            assert quantities.program is not None
+            flat = quantities.program.jit(propagated, quantities, layout)(one._factor, layout.pack(variables), params)
+            return quantities.rows.build_variables(quantities.rows.unpack(flat))
+
+        return self._each(errors)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """Draws from the normal distribution around x. Bounds do not limit the draws.
@@ -157,10 +177,15 @@ class Covariance:
         return f"<{self._whole.size}×{self._whole.size} covariance, valid={self.valid}>"
 
 
+def scaling_of(covariance: Covariance | None) -> tuple[bool | str | None, Array | None]:
+    """The `covariance=` of a fit, and its degrees of freedom if that is True."""
+    return (None, None) if covariance is None else (covariance._kind, covariance._freedom)
+
+
 @jax.jit
 def _errors(factor: Array | Cholesky) -> Array:
     if not isinstance(factor, Cholesky):
-        return _column_norms(factor)
+        return column_norms(factor)
     return factor.scale * jnp.sqrt(replace(factor, scale=jnp.ones_like(factor.scale)).variances)
 
 
@@ -176,10 +201,3 @@ def _offsets(factor: Array | Cholesky, normal: Array) -> Array:
 
 def _gram(factor: Array) -> Array:
     return matmul(factor.T, factor)
-
-
-def _column_norms(factor: Array) -> Array:
-    """Safe from underflow in raw units, and with a derivative where a column is zero."""
-    peaks = jax.lax.stop_gradient(jnp.max(abs(factor), 0))
-    squares = jnp.sum((factor / jnp.where(peaks > 0, peaks, 1)[None, :]) ** 2, 0)
-    return peaks * jnp.sqrt(jnp.where(peaks > 0, squares, 1))

@@ -51,21 +51,22 @@ def show_leaves(tree: PyTree, most: int) -> list[str]:
     leaves = _named(tree)
     leaves = {path: leaf for path, leaf in leaves.items() if is_numeric(leaf)} or leaves
     labels = ((f"{path} = " * bool(path), leaf) for path, leaf in leaves.items())
-    return _first((label + show(leaf, width=_WIDTH - len(label)) for label, leaf in labels), len(leaves), most)
+    return first_lines((label + show(leaf, width=_WIDTH - len(label)) for label, leaf in labels), len(leaves), most)
+
+
+def entries(tree: PyTree) -> Iterator[tuple[str, Any]]:
+    """Each number with its name."""
+    for path, leaf in _named(tree).items():
+        for index, value in np.ndenumerate(np.asarray(leaf)):
+            yield path + f"[{', '.join(map(str, index))}]" * bool(index), value
 
 
 def show_errors(x: PyTree, stderr: PyTree, most: int) -> list[str]:
     values, errors = _named(x), _named(stderr)
-
-    def lines() -> Iterator[str]:
-        for path, error in errors.items():
-            for index in np.ndindex(error.shape):
-                label = path + f"[{', '.join(map(str, index))}]" * bool(index)
-                yield f"{label} = " * bool(label) + _with_error(
-                    np.asarray(values[path])[index], np.asarray(error)[index]
-                )
-
-    return _first(lines(), sum(error.size for error in errors.values()), most)
+    numbers = (value for path in errors for value in np.ravel(values[path]))
+    pairs = zip(numbers, entries(stderr), strict=True)
+    lines = (f"{name} = " * bool(name) + _with_error(value, error) for value, (name, error) in pairs)
+    return first_lines(lines, sum(error.size for error in errors.values()), most)
 
 
 def show_unmet(unmet: PyTree, batch_rank: int, most: int = 6) -> list[str]:
@@ -79,7 +80,7 @@ def show_unmet(unmet: PyTree, batch_rank: int, most: int = 6) -> list[str]:
             found.append(
                 (-np.nanmax(worst), f"constraints{jax.tree_util.keystr(path)} by {np.nanmax(worst):.2g}{where}")
             )
-    return _first((line for _, line in sorted(found)), len(found), most)
+    return first_lines((line for _, line in sorted(found)), len(found), most)
 
 
 def show_marked(marks: PyTree, batch_rank: int, most: int = 12) -> list[str]:
@@ -102,7 +103,7 @@ def _with_error(value: Any, error: Any) -> str:
     return f"{value.item():#.{digits}g} ± {error.item():#.2g}".replace(". ", " ").rstrip(".")
 
 
-def _first(lines: Iterator[str], count: int, most: int) -> list[str]:
+def first_lines(lines: Iterator[str], count: int, most: int) -> list[str]:
     if count <= most:
         return list(lines)
     return [*itertools.islice(lines, most - 1), f"… and {count - most + 1} more"]

@@ -27,7 +27,7 @@ from jaxqn.problem.face import WHOLE
 from jaxqn.problem.functions import Functions, Params
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.objective import Point
-from jaxqn.problem.residuals import Residuals
+from jaxqn.problem.residuals import Residuals, Scatter
 from jaxqn.problem.structure import Structure
 from jaxqn.sensitivity.covariance import Estimate, Flaw, Root, from_hessian, from_jacobian
 from jaxqn.sensitivity.implicit import Found, Implicit, Sensitivity, or_nan
@@ -199,12 +199,12 @@ class _Lagrangian:
     def hessian(self, x: Vector, both: tuple[Params, Vector]) -> Operator:
         return self.functions.hessian(x, *both)
 
-    def curvature_root(self, x: Vector, both: tuple[Params, Vector]) -> tuple[Array, Array, Array]:
+    def curvature_root(self, x: Vector, both: tuple[Params, Vector]) -> Scatter:
         assert isinstance(self.functions.objective, Residuals)
         return self.functions.objective.curvature_root(x, both[0].of_f)
 
 
-def errors(functions: Functions, estimate: Estimate, optimum: Optimum, absolute: bool) -> Root:
+def errors(functions: Functions, estimate: Estimate, optimum: Optimum, kind: bool | str) -> Root:
     """The covariance is that of the Lagrangian in the null space. The estimate's params come with the multipliers."""
     x, (params, _) = lax.stop_gradient(estimate[:2])
     space, lagrangian = _null_space(functions, params, x, optimum), _Lagrangian(functions, optimum.values)
@@ -213,7 +213,7 @@ def errors(functions: Functions, estimate: Estimate, optimum: Optimum, absolute:
         return space.following(_flat_jacobian(functions, both[0], x))
 
     if isinstance(functions.objective, Residuals):
-        root = from_jacobian(lagrangian, estimate, space, following, absolute)
+        root = from_jacobian(lagrangian, estimate, space, following, kind)
     else:
         root = from_hessian(lagrangian, estimate, space, following)
     is_ambiguous = estimate.solved & ~qualify(functions, params, optimum).unambiguous

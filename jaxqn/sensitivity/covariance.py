@@ -18,7 +18,7 @@ from jaxqn.linalg.operators import Operator, over_rows
 from jaxqn.optimality.status import first_that_holds
 from jaxqn.problem.box import Box
 from jaxqn.problem.objective import Evaluates, Objective
-from jaxqn.problem.residuals import Residuals
+from jaxqn.problem.residuals import Residuals, Scatter
 from jaxqn.sensitivity.rise import rises
 
 # The matrix then takes 200 MB in float64, and a few such are alive at once.
@@ -35,6 +35,7 @@ class Flaw(enum.IntEnum):
     NO_RISE = 4
     AMBIGUOUS = 5
     WRONG_PATTERN = 6
+    OWN_PARAMETER = 7
 
 
 class Root(NamedTuple):
@@ -43,6 +44,7 @@ class Root(NamedTuple):
     factor: Any
     logdet: Array  # over the free variables
     flaw: Array
+    freedom: Array | None = None  # of the scatter, if that scales the errors
 
 
 def check_size(objective: Objective, constraints: int = 0) -> None:
@@ -88,7 +90,7 @@ class Curved(Evaluates, Protocol):
 
 
 class Fitted(Evaluates, Protocol):
-    def curvature_root(self, x: Vector, params: PyTree, /) -> tuple[Array, Array, Array]: ...
+    def curvature_root(self, x: Vector, params: PyTree, /) -> Scatter: ...
 
 
 def first_flaw(*cases: tuple[Array | bool, Flaw]) -> Array:
@@ -106,7 +108,7 @@ def _root(measured: Factor, products: Array, flaw: Array) -> Root:
 
 def _in_variables(space: FreeVariables, root: Root) -> Root:
     factor = jnp.where(space.varies[None], space.lifted(root.factor), 0)
-    return Root(factor, root.logdet + 2 * space.log_volume, root.flaw)
+    return root._replace(factor=factor, logdet=root.logdet + 2 * space.log_volume)
 
 
 def from_hessian(objective: Curved, estimate: Estimate, space: FreeVariables, following: Following) -> Root:
@@ -138,12 +140,12 @@ def from_hessian(objective: Curved, estimate: Estimate, space: FreeVariables, fo
 
 
 def from_jacobian(
-    objective: Fitted, estimate: Estimate, space: FreeVariables, following: Following, absolute: bool
+    objective: Fitted, estimate: Estimate, space: FreeVariables, following: Following, kind: bool | str
 ) -> Root:
     x, params, box, solved = lax.stop_gradient(estimate)
-    curvature_root, freedom = jax.jit(objective.curvature_root), jnp.sum(space.open).astype(objective.layout.dtype)
-    squares, count, jacobian = curvature_root(x, params)
-    slopes = space.lowered(jacobian.T)
+    curvature_root, dimensions = jax.jit(objective.curvature_root), jnp.sum(space.open).astype(objective.layout.dtype)
+    scatter, absolute = curvature_root(x, params), kind == "absolute"
+    slopes, freedom = space.lowered(scatter.jacobian.T), scatter.counted - dimensions
     # The squares of a Jacobian in raw units may overflow.
     peaks = jnp.where(space.open, jnp.max(abs(slopes), 0), 1)
 
@@ -151,20 +153,41 @@ def from_jacobian(
         slopes /= peaks[None]
         return space.padded(matmul(matmul(rows, slopes.T), slopes), rows)
 
-    def variance(squares: Array) -> Array:
-        return jnp.ones_like(squares) if absolute else squares / (count - freedom)
+    def variance_of(scatter: Scatter) -> Array:
+        return jnp.ones_like(freedom) if absolute else scatter.squares / freedom
+
+    def root_of(space: FreeVariables, scatter: Scatter, flaw: Array) -> Root:
+        slopes, variance = space.lowered(scatter.jacobian.T), variance_of(scatter)
+        root = _root(measured, multiply(slopes, measured.rows), flaw)
+        if kind == "robust":
+            root = _sandwich(root, slopes / peaks[None], scatter.residuals * lax.rsqrt(variance), space, objective.eps)
+        logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + dimensions * jnp.log(variance)
+        return Root(jnp.sqrt(variance) * root.factor / peaks[None], logdet, root.flaw, None if absolute else freedom)
 
     measured, regular = confirmed(lambda _, rows: multiply(slopes, rows), peaks, objective.eps)
     spread = space.spread(measured._replace(rows=measured.rows / peaks[None], units=measured.units / peaks))
     centre = objective.layout.flattened().convert(x, objective.layout)
     flaw = first_flaw(
         (solved, Flaw.UNSOLVED),
-        (absolute | (count > freedom), Flaw.NO_SCATTER),
+        (absolute | (freedom > 0), Flaw.NO_SCATTER),
         (regular, Flaw.SINGULAR),
-        (rises(objective, centre, params, space.varies, box, spread, regular, variance(squares))[1], Flaw.NO_RISE),
+        (rises(objective, centre, params, space.varies, box, spread, regular, variance_of(scatter))[1], Flaw.NO_RISE),
     )
+    if kind == "robust":  # its own flaw must hold the inputs still too
+        flaw = root_of(space, scatter, flaw).flaw
     moving = only_if(flaw == 0, estimate[:2])
-    space, (squares, _, jacobian) = following(*moving), curvature_root(*moving)
-    root = _root(measured, multiply(space.lowered(jacobian.T), measured.rows), flaw)
-    logdet = root.logdet - 2 * jnp.sum(jnp.log(peaks)) + freedom * jnp.log(variance(squares))
-    return _in_variables(space, Root(jnp.sqrt(variance(squares)) * root.factor / peaks[None], logdet, root.flaw))
+    space = following(*moving)
+    return _in_variables(space, root_of(space, curvature_root(*moving), flaw))
+
+
+def _sandwich(root: Root, slopes: Array, residuals: Array, space: FreeVariables, eps: float) -> Root:
+    """From (JᵀJ)⁻¹ to HC3 (MacKinnon & White 1985). Each residual counts as it would in a fit without it."""
+    basis, closed = matmul(root.factor, slopes.T), jnp.where(space.open[None], 0, root.factor)
+    left = 1 - jnp.sum(basis**2, 0)
+    rows = jnp.concatenate([basis * (residuals / left)[None], closed], 1)
+    triangle = jnp.linalg.cholesky(matmul(rows, rows.T))
+    logdet = root.logdet + 2 * jnp.sum(jnp.log(jnp.diagonal(triangle)))
+    flaw = jnp.where(
+        (root.flaw == 0) & ~((left > eps**0.5).all() & jnp.isfinite(logdet)), jnp.int32(Flaw.OWN_PARAMETER), root.flaw
+    )
+    return Root(matmul(triangle.T, root.factor), logdet, flaw)

@@ -36,10 +36,10 @@ def from_factor(objective: Objective, structure: Structure, estimate: Estimate, 
         jnp.ones_like(scale[0]),
         jnp.array(True),
     )
-    freedom = jnp.sum(free).astype(centre.dtype)
+    freedom = None
     if isinstance(objective, Residuals) and not absolute:
-        count = curvature.residuals
-        variance, has_scatter = 2 * objective.value(moving, moving_params)[0] / (count - freedom), count > freedom
+        freedom = curvature.residuals - jnp.sum(free).astype(centre.dtype)
+        variance, has_scatter = 2 * objective.value(moving, moving_params)[0] / freedom, freedom > 0
 
     fixed = lax.stop_gradient(factor)
     normals = jax.vmap(lambda seed: jnp.where(free, scattered(centre, seed), 0))(jnp.arange(FEW_DIRECTIONS))
@@ -61,4 +61,4 @@ def from_factor(objective: Objective, structure: Structure, estimate: Estimate, 
         (rises_along(*given, is_sample=True)[1], Flaw.NO_RISE),
     )
     factor = factor.scaled(jnp.sqrt(variance))
-    return Root(factor, factor.logdet, flaw)
+    return Root(factor, factor.logdet, flaw, freedom)
