@@ -53,7 +53,7 @@ class Fitted(NamedTuple):
         options["constraints"] = listed(options.get("constraints"))
         if are_absent(options["constraints"]):
             options["method"] = "bfgs" if describe(fit.x, options.get("frozen"))[0].size <= DENSE_UP_TO else "lbfgs"
-        given = Solver(fun, **options), jax.lax.stop_gradient(fit.x), as_tuple(args), None
+        given = Solver(fun, **options), fit.x, as_tuple(args), None
         algorithm, inputs, fixed, _ = prepare(*given, cost_of(**of_cost) if is_residuals else None)
 
         layout = algorithm.objective.layout
@@ -65,10 +65,9 @@ class Fitted(NamedTuple):
         if isinstance(algorithm, QuasiNewton):
             algorithm = Remembering(**{one.name: getattr(algorithm, one.name) for one in dataclasses.fields(algorithm)})
         params = TetheredParams(inputs.params, given_to_of, Tether(jnp.int32(0), zero, zero + 1, zero, zero))
+        inputs = inputs._replace(variables=jax.lax.stop_gradient(inputs.variables), params=params)
         freedom = None if freedom is None else jax.lax.stop_gradient(freedom).astype(layout.dtype)
-        return cls(
-            Walk(algorithm.sized_for(1), implicit or Implicit()), inputs._replace(params=params), fixed, freedom, fit
-        )
+        return cls(Walk(algorithm.sized_for(1), implicit or Implicit()), inputs, fixed, freedom, fit)
 
     @property
     def layout(self) -> Layout:
