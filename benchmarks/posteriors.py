@@ -119,15 +119,16 @@ def by_blackjax(fun: Callable, starts: Array, key: Array) -> Array:
 
 
 def judged(solver: Callable, posterior: Posterior, mean: np.ndarray, spread: np.ndarray) -> list[str]:
-    run, misses, seconds = jax.jit(lambda *given: solver(posterior.fun, *given)), [], []
-    for seed in (0, *range(SEEDS)):
+    like, misses, seconds = (jnp.zeros((PATHS, posterior.size)), jax.random.key(0)), [], []
+    run = jax.jit(lambda *given: solver(posterior.fun, *given)).lower(*like).compile()
+    for seed in range(SEEDS):
         starts = jnp.asarray(np.random.default_rng(seed).uniform(-2, 2, (PATHS, posterior.size)))
         began = time.perf_counter()
         draws = np.asarray(run(starts, jax.random.key(seed)))
         seconds.append(time.perf_counter() - began)
         misses.append([(draws.mean(0) - mean) / spread, np.log(np.maximum(draws.std(0) / spread, 1e-9))])
-    errors = np.sqrt(np.mean(np.square(misses[1:]), (0, 2)))
-    return [*(f"{error:.3g}" for error in errors), f"{1e3 * np.median(seconds[1:]):.0f}"]
+    errors = np.sqrt(np.mean(np.square(misses), (0, 2)))
+    return [*(f"{error:.3g}" for error in errors), f"{1e3 * np.median(seconds):.0f}"]
 
 
 def main(names: list[str]) -> None:
@@ -135,6 +136,7 @@ def main(names: list[str]) -> None:
     for row in run_all("posteriors", [{"name": name} for name in names or known], reference):
         given = known[row["name"]], np.array(row["mean"]), np.array(row["spread"])
         ours, theirs = judged(by_jaxqn, *given), judged(by_blackjax, *given)
+        print(row["name"], ours, theirs, file=sys.stderr, flush=True)
         rows.append([row["name"], given[0].size, *map(", ".join, zip(ours, theirs, strict=True))])
     print_table(["posterior", "n", "means: jaxqn, BlackJAX", "log spreads", "ms"], rows)
 

@@ -3,10 +3,9 @@
 The five parameters span eleven orders of magnitude. None is rescaled, and no option is set.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from _options import QUICK, save
+from _options import save
 from jax import Array
 from matplotlib import pyplot
 
@@ -26,12 +25,12 @@ fit = jaxqn.least_squares(lambda p: volts(p, hertz) - seen, guess, bounds={"widt
 print(fit)
 
 fine = jnp.linspace(hertz[0], hertz[-1], 400)
-draws = fit.covariance.sample(jax.random.key(0), 200 if QUICK else 4000)
-low, high = np.percentile(jax.vmap(volts, (0, None))(draws, fine), [2.5, 97.5], axis=0)
+curve, band = volts(fit.x, fine), 1.96 * fit.covariance.propagate(lambda p: volts(p, fine))
+low, high = curve - band, curve + band
 
 figure, ax = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
 ax.fill_between(fine / 1e6, 1e6 * low, 1e6 * high, alpha=0.3, label="95% band")
-ax.plot(fine / 1e6, 1e6 * volts(fit.x, fine), label="fit")
+ax.plot(fine / 1e6, 1e6 * curve, label="fit")
 ax.plot(fine / 1e6, 1e6 * volts(truth, fine), "k--", linewidth=0.8, label="truth")
 ax.plot(hertz / 1e6, 1e6 * seen, "k.", label="simulated data")
 ax.set(xlabel="frequency, MHz", ylabel="signal, µV")

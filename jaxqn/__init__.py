@@ -69,8 +69,9 @@ from jaxqn.solver import Solver
 old_names.install()
 flax_states.install()
 exporting.install(
-    GaussNewtonState, ScalarResult, scipy.OptimizeResults, QuasiNewtonState, SearchState, Memory, NoiseGauge
-)
+    GaussNewtonState, ScalarResult, scipy.OptimizeResults, QuasiNewtonState, SearchState, Memory, NoiseGauge,
+    Intervals, Profile, Draws,
+)  # fmt: skip
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -26,4 +26,4 @@ def test_snippets(page, tmp_path):
 
 
 def test_docstrings():
-    assert "7 passed" in run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", "--doctest-modules", "jaxqn")
+    assert "8 passed" in run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", "--doctest-modules", "jaxqn")

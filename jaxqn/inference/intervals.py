@@ -123,8 +123,9 @@ def intervals(
 
     Example:
         >>> from jaxqn import minimize
-        >>> fit = minimize(poisson := lambda mean: mean - 3 * jnp.log(mean), 1.0)
-        >>> ends = intervals(poisson, fit)
+        >>> def poisson(mean):
+        ...     return mean - 3 * jnp.log(mean)
+        >>> ends = intervals(poisson, minimize(poisson, 1.0))
         >>> round(float(ends.lower), 2), round(float(ends.upper), 2)
         (1.58, 5.08)
     """

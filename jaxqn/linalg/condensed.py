@@ -20,7 +20,8 @@ from jaxqn.linalg.matrices import Matrix, Rows, squared
 from jaxqn.linalg.operators import Jacobian, Operator
 
 # A row is so many times stiffer than W: a power of ε, and at most. Rounding then takes the rest of the digits.
-_STIFFNESS, _MOST_STIFFNESS = -0.75, 1e8
+# In float32 no one power serves: a long trajectory needs the first, and the soft modes of a long chain the second.
+_STIFF, _GENTLE, _MOST_STIFFNESS = -0.75, -0.6, 1e8
 _LANCZOS_STEPS = 50
 
 
@@ -47,13 +48,15 @@ class Condensed:
 
     @classmethod
     def of(
-        cls, derivatives: Derivatives, added: Array, free: Array, active: Array, softness: Array, eps: float
-    ) -> "Condensed":
+        cls, derivatives: Derivatives, added: Array, free: Array, active: Array, softness: Array, eps: float,
+        is_gentle: Array | bool = False,
+    ) -> "Condensed":  # fmt: skip
         """`added` is S, with a typical curvature for the variables that have none."""
         scale = jnp.where(free, 1 / jnp.sqrt(abs(derivatives.matrix.diagonal) + added), 0)
         softness, yields = jnp.where(active, softness, 0), squared(derivatives.rows).push(scale**2)
         ones = active.astype(scale.dtype)
-        stiffness = quotient(ones, softness + yields / jnp.minimum(eps**_STIFFNESS, _MOST_STIFFNESS))
+        ratio = jnp.minimum(jnp.where(is_gentle, eps**_GENTLE, eps**_STIFF), _MOST_STIFFNESS)
+        stiffness = quotient(ones, softness + yields / ratio)
         gram, long = derivatives.rows.gram(stiffness)
         row_scale = quotient(ones, jnp.sqrt(softness + yields))
         return cls(derivatives, scale, row_scale, softness, stiffness, derivatives.matrix + gram, long, eps)

@@ -34,11 +34,13 @@ _RECORDS = (
 )  # fmt: skip
 
 
-def install(*more_records: type) -> None:
-    for kind in _CLASSES:
-        jax.export.register_pytree_node_serialization(
-            kind, serialized_name=f"jaxqn.{kind.__name__}", serialize_auxdata=pickle.dumps,
-            deserialize_auxdata=pickle.loads,
-        )  # fmt: skip
-    for record in (*_RECORDS, *more_records):
-        jax.export.register_namedtuple_serialization(record, serialized_name=f"jaxqn.{record.__name__}")
+def install(*more: type) -> None:
+    """`more` are those of the layers above."""
+    for kind in (*_CLASSES, *_RECORDS, *more):
+        name = f"jaxqn.{kind.__name__}"
+        if issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        else:
+            jax.export.register_pytree_node_serialization(
+                kind, serialized_name=name, serialize_auxdata=pickle.dumps, deserialize_auxdata=pickle.loads
+            )

@@ -201,3 +201,20 @@ def test_hundreds_of_steps_for_one_barrier_are_no_stall_while_f_falls():
     result = jaxqn.minimize(fun, np.linspace(0.1, 0.3, 300), constraints=outside)
     assert result.success and result.multipliers > 0
     np.testing.assert_allclose(jax.grad(fun)(result.x), result.multipliers * result.x / 150, atol=1e-7)
+
+
+@pytest.mark.long
+def test_a_long_chain_of_rigid_links_in_float32(links=401):
+    """Its start is rough to the last digit, and its softest mode is 1e5 times softer than a link."""
+    along, ends = np.linspace(0, 1, links + 1, dtype=np.float32)[1:-1], np.float32([[0, 0], [1, 0]])
+
+    def squares(joints):
+        return jnp.sum(jnp.diff(jnp.concatenate([ends[:1], joints, ends[1:]]), axis=0) ** 2, 1)
+
+    start, length = np.stack([along, -2 * along * (1 - along)], 1), (1.5 / links) ** 2
+    result = jaxqn.minimize(
+        lambda joints: joints[:, 1].mean(), start, constraints=jaxqn.Constraint(squares, length, length)
+    )
+    a = 0.3082440  # of the catenary: 2a·sinh(1/2a) = 1.5
+    assert result.success and result.nit < 30
+    assert abs(result.x[:, 1].min() - a * (1 - np.cosh(0.5 / a))) < 1e-3

@@ -37,6 +37,7 @@ def arrived(setting: Setting, old: InteriorRun, system: System, end: Outcome) ->
         curvature=system.condensed.scale**2,
         tolerance=jnp.where(old.opening, old.tolerance, tolerance),
         filter=old.filter._replace(entries=jnp.where(moved & ~end.descends, entries, old.filter.entries)),
+        is_gentle=old.is_gentle ^ (end.newton.left > _UNSOLVED),
         sampled=jnp.where(old.opening, old.sampled, ~system.condensed.derivatives.is_true),
     ).with_progress(
         nit=progress.nit + jnp.int32(~old.opening),
@@ -55,7 +56,10 @@ def _moved(setting: Setting, run: InteriorRun, end: Outcome) -> Iterate:
     change = jnp.where(setting.barred, (now.barrier - now.z * (gaps + changes)) / gaps, 0)
     central = jnp.where(setting.barred, now.barrier / setting.gaps(trial.w), 0)
     z = jnp.clip(now.z + longest_step(setting, run, now.z, change) * change, central / _SPREAD, central * _SPREAD)
-    multipliers = jnp.where(end.taken.left <= _UNSOLVED, trial.multipliers, now.multipliers)
+    # The first step gives the least-squares multipliers. Cut with it, they would hide the curvature of the equalities.
+    is_new = (run.progress.nit == 0) & (now.multipliers == 0) & ~setting.split(setting.moves)[1]
+    multipliers = jnp.where(is_new, end.taken.multipliers, trial.multipliers)
+    multipliers = jnp.where(end.taken.left <= _UNSOLVED, multipliers, now.multipliers)
     return now._replace(w=trial.w, multipliers=multipliers, z=z)
 
 

@@ -60,7 +60,8 @@ class System:
         (own, of_slacks), (fixed, is_equality) = setting.split(curvatures), setting.split(held)
         softness = quotient(jnp.ones_like(of_slacks), of_slacks) + jnp.where(restores, 1 / penalties(setting, run), 0)
         unit = run.scales.of_f / setting.variables / sizes**2
-        condensed = Condensed.of(derivatives, own + unit, ~fixed, is_equality | (of_slacks > 0), softness, setting.eps)
+        active = is_equality | (of_slacks > 0)
+        condensed = Condensed.of(derivatives, own + unit, ~fixed, active, softness, setting.eps, run.is_gentle)
 
         def following(shift: Array) -> Array:
             first = jnp.where(run.shift > 0, jnp.maximum(run.shift / _FALL, _LEAST_SHIFT), _FIRST_SHIFT)
