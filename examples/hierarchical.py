@@ -40,5 +40,5 @@ for shift, (name, draws) in enumerate({"Pathfinder": found.draws, "NUTS": sample
     low, high = np.percentile(draws["log odds"], [5, 95], axis=0)[:, order]
     axes[2].vlines(np.arange(30) + 0.3 * shift, low, high, f"C{shift}", label=name)
 axes[2].set(xlabel="clinic", ylabel="log odds, 90% interval")
-axes[2].legend()
+axes[2].legend(loc="upper left")
 save(figure, "hierarchical")

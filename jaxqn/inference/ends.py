@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import Vector, select, where
-from jaxqn.inference.tether import STIFFNESS, Tether
+from jaxqn.inference.tether import RESOLVED, STIFFNESS, Tether
 from jaxqn.inference.walk import SAME_MINIMUM, Origin, Reached, Stop, Trial
 from jaxqn.optimality.status import first_that_holds
 
@@ -20,7 +20,7 @@ _COARSEST = 0.1  # of the rise at the end, that the noise in f may be
 _GROWTH = 10  # of the distance in one trial, at most
 _PRESSING = 1e-3  # of the last step, after a q that has not moved: a shorter tether pulls harder
 _LEVEL = 0.01  # of the rise that is left. A profile that gains less as the distance grows will never get there.
-_SHORT = 0.9  # of ζ. An end below it is no crossing.
+_NEARLY = 0.1  # of ζ: the miss that the resolution of q may excuse
 
 
 class Ending(enum.IntEnum):
@@ -60,7 +60,7 @@ class Side(NamedTuple):
         is_noisy = ~(origin.noise < _COARSEST * 0.5 * self.height**2)
         return _Search(
             self, Trial(tether, start, zero > 0), _Point(zero, zero), origin.x, _Point(zero + jnp.inf, zero + jnp.inf),
-            zero + eps, count, count, count, zero, first_that_holds((is_noisy, Ending.NOISY)),
+            (zero + jnp.nan, zero), zero + eps, count, count, count, zero, first_that_holds((is_noisy, Ending.NOISY)),
         )  # fmt: skip
 
     def tether(self, origin: Origin, distance: Array, height: Array, slope: Array) -> Tether:
@@ -89,6 +89,7 @@ class _Search(NamedTuple):
     inner: _Point  # the farthest that is below the end
     inner_x: Vector
     outer: _Point  # the nearest above it
+    before: tuple[Array, Array]  # ζ and the rate of the distance in it, at the last solve; NaN if that has none
     eps: Array
     trials: Array
     close_trials: Array
@@ -117,7 +118,7 @@ class _Search(NamedTuple):
     def resolution(self, origin: Origin, distance: Array) -> Array:
         """A change in q that does not matter."""
         width = jnp.where(distance > 0, distance, origin.distance(self.side.height))
-        return jnp.sqrt(self.eps) * width + 2 * self.eps * abs(origin.q)
+        return self.eps**RESOLVED * width + 2 * self.eps * abs(origin.q)
 
     def accuracy(self, origin: Origin, value: Array) -> Array:
         miss = abs(_height(origin, value) - self.side.height)
@@ -139,17 +140,18 @@ class _Search(NamedTuple):
         left, gain = 0.5 * wanted**2 - rise, 0.5 * (here.height**2 - self.inner.height**2)
         is_steep = reached.solved & (abs(left) <= slope * resolution)  # then no more than that is left of the distance
         is_near = reached.solved & (slope > 0) & (abs(here.height - wanted) <= self._tolerance(origin))
+        is_close = abs(here.height - wanted) <= _NEARLY * wanted
+        is_stuck = is_sound & is_inside & (slope > 0) & (here.distance <= self.inner.distance + resolution)
         is_far = here.distance > self.eps**-0.4 * jnp.maximum(origin.distance(wanted), abs(origin.q))
         failures = self.failures + jnp.int32(~is_sound & ~(advances & (here.distance > 2 * self.inner.distance)))
         ending = first_that_holds(
             (reached.feasible & (rise < -SAME_MINIMUM - origin.noise), Ending.LOWER),
-            (is_steep & is_inside & (here.height < _SHORT * wanted), Ending.LIMIT),
-            (is_near | (is_steep & (abs(here.height - wanted) <= (1 - _SHORT) * wanted)), Ending.CROSSING),
+            (is_steep & is_inside & (is_stuck | ~is_close), Ending.LIMIT),
+            (is_near | (is_steep & is_close), Ending.CROSSING),
             (advances & is_far & (here.distance > 2 * self.inner.distance) & (gain < _LEVEL * left), Ending.INFINITE),
             (failures >= _MOST_FAILURES, Ending.UNSOLVED),
             (self.trials + 1 >= _MOST_TRIALS, Ending.UNSETTLED),
         )
-        is_stuck = is_sound & is_inside & (slope > 0) & (here.distance <= self.inner.distance + resolution)
         new = self._replace(
             inner=inner, inner_x=inner_x, outer=outer, trials=self.trials + 1, failures=failures, ending=ending,
             close_trials=self.close_trials + jnp.int32(abs(here.height - wanted) <= _LOOSEST * wanted),
@@ -157,16 +159,19 @@ class _Search(NamedTuple):
         )  # fmt: skip
         follows = (is_sound & (here.height < 2 * wanted)) | advances
         tether = new.next_tether(origin, here, slope, is_sound, is_stuck, advances)
-        return new._replace(trial=Trial(tether, where(follows, reached.x, inner_x), follows))
+        before = jnp.where(is_sound & (slope > 0), here.height, jnp.nan), here.height / slope
+        return new._replace(trial=Trial(tether, where(follows, reached.x, inner_x), follows), before=before)
 
     def next_tether(
         self, origin: Origin, here: _Point, slope: Array, is_sound: Array, is_stuck: Array, advances: Array
     ) -> Tether:
-        """The distance as a parabola in ζ through the minimum, if that keeps within the bracket."""
+        """The distance as a parabola in ζ, bent by the last solve or else by the minimum, within the bracket."""
         wanted, inner, outer, last = self.side.height, self.inner, self.outer, self.trial.tether
         rate, miss = here.height / slope, wanted - here.height
         bend = (rate * here.height - here.distance) / here.height**2
-        bend = jnp.where(rate + 2 * bend * miss > 0, bend, 0)
+        apart = here.height - self.before[0]
+        bend = jnp.where(abs(apart) < here.height / 2, 0.5 * (rate - self.before[1]) / apart, bend)
+        bend = jnp.where(jnp.isfinite(bend) & (rate + 2 * bend * miss > 0), bend, 0)
         newton, newton_slope = here.distance + miss * (rate + bend * miss), 1 / (rate + 2 * bend * miss)
 
         farthest = _GROWTH * jnp.maximum(inner.distance, origin.distance(wanted))

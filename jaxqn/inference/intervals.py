@@ -177,7 +177,7 @@ def _ends(walk: Walk, inputs: Inputs, freedom: Array | None, claim: Claim, level
         endings = jnp.where(is_constant[None], jnp.int32(Ending.CONSTANT), endings)
     elif (box := inputs.box(layout)) is not None:  # a profile that is level so far is level up to the bound
         bounds = jnp.stack([WHOLE.take(side, layout) for side in box])
-        is_bounded = (endings == int(Ending.INFINITE)) & jnp.isfinite(bounds)
+        is_bounded = signs.reshape(2, count) * (values - bounds) > 0
         values, endings = jnp.where(is_bounded, bounds, values), jnp.where(is_bounded, jnp.int32(Ending.LIMIT), endings)
     endings = first_that_holds(
         (~has_level, Ending.NO_LEVEL),

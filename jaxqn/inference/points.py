@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.arrays.vectors import select, where
-from jaxqn.inference.tether import STIFFNESS, Tether
+from jaxqn.inference.tether import RESOLVED, STIFFNESS, Tether
 from jaxqn.inference.walk import Origin, Reached, Stop, Trial
 
 _MOST_TRIALS, _MOST_FAILURES = 20, 3
@@ -35,7 +35,7 @@ class Value(NamedTuple):
         slope = jnp.where(follows, last.slope, origin.unit * jnp.minimum(abs(offset), unit) / unit**2)
         tether = Tether(self.which, self.q, sign * unit, slope * unit, STIFFNESS * origin.unit)
         start = where(follows, last.x, origin.x + jnp.clip(offset, -origin.error, origin.error) * origin.path)
-        resolution = eps**0.625 * (unit + abs(offset)) + 2 * eps * abs(self.q)
+        resolution = eps**RESOLVED * (unit + abs(offset)) + 2 * eps * abs(self.q)
         count, zero = jnp.int32(0), jnp.zeros_like(offset)
         return _Search(Trial(tether, start, follows), resolution, zero + jnp.inf, count, count, zero > 0, zero)
 

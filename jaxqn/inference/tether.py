@@ -21,6 +21,7 @@ from jaxqn.problem.quantities import Quantities
 
 # Beside the curvature of the profile. A softer tether misses its target by more, and a stiffer one is slow to learn.
 STIFFNESS = 30
+RESOLVED = 0.625  # the power of ε to which it places q. For more, its force would drown f in rounding.
 
 
 class Tether(NamedTuple):

@@ -26,8 +26,8 @@ def poisson_ends(count, z=Z):
     return [-count * special.lambertw(-np.exp(-1 - z**2 / (2 * count)), branch).real for branch in (0, -1)]
 
 
-def of_count(count, level=0.6827):
-    count, options = jnp.asarray(count), {"bounds": (0, None)}
+def of_count(count, level=0.6827, least=0.0):
+    count, options = jnp.asarray(count), {"bounds": (least, None)}
     fit = jaxqn.minimize(poisson, jnp.ones((), count.dtype), count, **options)
     return jaxqn.intervals(poisson, fit, count, level=level, **options)
 
@@ -43,13 +43,15 @@ def test_a_poisson_mean(dtype):
     ends = of_count(dtype(0))
     assert ends.valid and ends.lower == 0 and "lower end lies on a bound" in " ".join(repr(ends).split())
     assert_allclose(ends.upper, Z**2 / 2, rtol=1e-4)
+    ends = of_count(dtype(3), least=1.625)  # just inside the end
+    assert ends.valid and ends.lower == 1.625 and "lower end lies on a bound" in ends.message
 
 
 def test_a_new_function_compiles_nothing():
     of_count(3.0)
-    fit = jaxqn.minimize(poisson, jnp.ones(()), jnp.asarray(5.0), bounds=(0, None))
+    fit = jaxqn.minimize(poisson, jnp.ones(()), jnp.asarray(5.0), bounds=(0.0, None))
     with compilations() as events:
-        ends = jaxqn.intervals(lambda *given: poisson(*given), fit, jnp.asarray(5.0), bounds=(0, None))
+        ends = jaxqn.intervals(lambda *given: poisson(*given), fit, jnp.asarray(5.0), bounds=(0.0, None))
     assert not events and ends.valid
 
 
@@ -104,6 +106,16 @@ def test_a_normal_variance_in_raw_units_and_what_is_frozen():
     assert_allclose(curve.rise, 0.5 * n * np.log1p((at - seen.mean()) ** 2 / seen.var()), atol=1e-8)
     assert_allclose(curve.x["mean"], at, rtol=1e-9)
     assert_allclose(curve.x["variance"], seen.var() + (at - seen.mean()) ** 2, rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_complex_variable_beside_what_is_no_array():
+    def fun(x):
+        return abs(x["z"] - (1 + 2j)) ** 2 / 2
+
+    ends = jaxqn.intervals(fun, jaxqn.minimize(fun, {"z": 0j, "name": "a"}))
+    assert ends.valid == {"z": True, "name": None} and "z in [" in repr(ends)
+    assert_allclose([ends.lower["z"], ends.upper["z"]], 1 + 2j + Z * np.array([-1 - 1j, 1 + 1j]), atol=1e-7)
 
 
 def line(p, seen):
