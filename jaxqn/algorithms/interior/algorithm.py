@@ -87,7 +87,7 @@ class InteriorPoint(Algorithm[InteriorRun]):
             next_barrier=zero, phase=jnp.where(is_solved, jnp.int32(Phase.ACTIVE_SET), jnp.int32(Phase.BARRIER)),
             scales=Scales(jnp.append(own, rows), zero), filter=Filter(jnp.zeros((_FILTER_ENTRIES, 2), x.dtype), zero),
             shift=zero, damping=zero, goal=zero, counts=Counts(count, count, count, count), opening=~no, rescales=~no,
-            escapes=no, is_last_barrier=no, is_gentle=no, sampled=no,
+            escapes=no, is_last_barrier=no, is_gentle=~no, sampled=no,
         )  # fmt: skip
         return typed_for(inputs, run)
 

@@ -11,6 +11,7 @@ from jaxqn.problem.box import Box
 
 _SPREAD = 1e10  # of z about μ over its distance
 _UNSOLVED = 0.9  # of its right-hand side, that a linear solve leaves if the rows contradict each other
+_SLOW = 1e-2  # likewise, if the rows of its factor are too gentle
 _ROUNDING, _CANCELLING = 8, 16  # the second, times ε^0.9, is what a step leaves that could not be shorter
 
 
@@ -37,7 +38,7 @@ def arrived(setting: Setting, old: InteriorRun, system: System, end: Outcome) ->
         curvature=system.condensed.scale**2,
         tolerance=jnp.where(old.opening, old.tolerance, tolerance),
         filter=old.filter._replace(entries=jnp.where(moved & ~end.descends, entries, old.filter.entries)),
-        is_gentle=old.is_gentle ^ (end.newton.left > _UNSOLVED),
+        is_gentle=jnp.where(old.is_gentle, end.newton.left <= _SLOW, end.newton.left > _UNSOLVED),
         sampled=jnp.where(old.opening, old.sampled, ~system.condensed.derivatives.is_true),
     ).with_progress(
         nit=progress.nit + jnp.int32(~old.opening),

@@ -63,6 +63,7 @@ def _handed_over(setting: Setting, run: InteriorRun, path: OnPath, on_set: OnSet
         opening=gives_up,
         rescales=(run.opening & run.rescales) | restored | gives_up | falls,
         escapes=path.escapes,
+        is_gentle=run.is_gentle & ~gives_up & ~begins,
         is_last_barrier=run.is_last_barrier | (tries_set & path.is_least),
     )
 

@@ -118,7 +118,7 @@ class InteriorRun(Run):
     rescales: Array  # it renews the scales, and empties the filter
     escapes: Array  # it leaves a saddle
     is_last_barrier: Array  # no active set was found down to the least μ
-    is_gentle: Array  # the rows in the next factor. It changes whenever a linear solve fails.
+    is_gentle: Array  # the rows in the next factor, until a phase or a linear solve fails
     sampled: Array
 
     @property
