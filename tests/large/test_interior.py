@@ -217,4 +217,4 @@ def test_a_long_chain_of_rigid_links_in_float32(links=401):
     )
     a = 0.3082440  # of the catenary: 2a·sinh(1/2a) = 1.5
     assert result.success and result.nit < 30
-    assert abs(result.x[:, 1].min() - a * (1 - np.cosh(0.5 / a))) < 1e-3
+    assert abs(float(result.x[:, 1].min()) - a * (1 - np.cosh(0.5 / a))) < 1e-3
