@@ -20,7 +20,7 @@ from jaxqn.line_search.base import LineSearch
 from jaxqn.minimization import Reporting, solve
 from jaxqn.problem.constraints import are_absent, listed
 from jaxqn.problem.residuals import LOSSES, Residuals
-from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
+from jaxqn.problem.skeleton import check_real_scalar, is_array, is_numeric, is_traced
 from jaxqn.problem.sparsity import Sparsity
 from jaxqn.problem.structure import Structures
 from jaxqn.results.printing import is_concrete
@@ -123,8 +123,7 @@ def least_squares(
 
 def cost_of(loss: str, f_scale: Any, weights: Any) -> Fit:
     check_choice("loss", loss, *LOSSES)
-    if not is_numeric(f_scale) or np.ndim(f_scale) or jnp.iscomplexobj(f_scale):
-        raise TypeError(f"f_scale must be a real scalar, not {f_scale!r}.")
+    check_real_scalar("f_scale", f_scale)
     if not is_traced(f_scale) and not 0 < float(f_scale) < np.inf:
         raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
     for leaf in jax.tree.leaves(weights):

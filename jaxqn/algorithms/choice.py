@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from jaxqn.algorithms.auglag.algorithm import AugmentedLagrangianMethod
 from jaxqn.algorithms.base import Algorithm
 from jaxqn.algorithms.damped import DampedGaussNewton
@@ -22,7 +19,7 @@ from jaxqn.line_search.base import LineSearch
 from jaxqn.problem.constraints import MOST_ENTRIES
 from jaxqn.problem.face import DENSE_UP_TO
 from jaxqn.problem.functions import Functions
-from jaxqn.problem.skeleton import is_numeric, is_traced
+from jaxqn.problem.skeleton import check_real_scalar, is_traced
 from jaxqn.problem.structure import Structure, Structures
 
 # `python -m benchmarks.constrained_speed limit` measures this; a step of SQP costs about n²·(n + m).
@@ -129,8 +126,7 @@ def for_fit(structures: Structures, demanded: str | None, saves_factor: bool) ->
 def read_ctol(ctol: Any) -> Any:
     if ctol is None:
         return 0.0
-    if not is_numeric(ctol) or np.ndim(ctol) or jnp.iscomplexobj(ctol):
-        raise TypeError(f"ctol must be a real scalar, not {ctol!r}.")
+    check_real_scalar("ctol", ctol)
     if not is_traced(ctol) and not float(ctol) >= 0:
         raise ValueError(f"ctol must be at least 0, not {ctol}.")
     return ctol if is_traced(ctol) else float(ctol)

@@ -18,6 +18,16 @@ def repeat(goes_on: Callable[[T], jax.Array], body: Callable[[T], T], start: T, 
     return lax.while_loop(goes_on, lambda carry: vary_like(body(carry), like), vary_like(start, like))
 
 
+def bisected(holds: Callable[[jax.Array], jax.Array], top: jax.Array, halvings: int) -> jax.Array:
+    """About the largest number below `top` that a condition `holds` for, if it holds from 0 up to there."""
+
+    def halved(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, width = bracket[0], 0.5 * bracket[1]
+        return select(holds(low + width), low + width, low), width
+
+    return lax.fori_loop(0, halvings, halved, (0 * top, top))[0]
+
+
 def only_when(condition: jax.Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`change(tree)` if `condition`. Unlike a branch, a loop of no trips costs nothing under vmap."""
     like = condition, tree

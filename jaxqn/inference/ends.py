@@ -55,7 +55,7 @@ class Side(NamedTuple):
     def begin(self, origin: Origin, last: Reached, eps: float) -> "_Search":
         distance, count = origin.distance(self.height), jnp.int32(0)
         zero = jnp.zeros_like(distance)
-        tether = self.tether(origin, distance, self.height, self.height / distance)
+        tether = self.tether(origin, distance, self.height / distance)
         start = origin.x + self.sign * jnp.minimum(distance, self.height * origin.error) * origin.path
         is_noisy = ~(origin.noise < _COARSEST * 0.5 * self.height**2)
         return _Search(
@@ -63,10 +63,10 @@ class Side(NamedTuple):
             (zero + jnp.nan, zero), zero + eps, count, count, count, zero, first_that_holds((is_noisy, Ending.NOISY)),
         )  # fmt: skip
 
-    def tether(self, origin: Origin, distance: Array, height: Array, slope: Array) -> Tether:
-        """It holds q at that distance if ζ has that height and slope there."""
+    def tether(self, origin: Origin, distance: Array, slope: Array) -> Tether:
+        """It holds q at that distance if the end lies there, and ζ has that slope."""
         length = jnp.fmin(self.height / slope, distance)
-        force, stiffness = origin.unit * height * slope * length, origin.unit * STIFFNESS * self.height**2
+        force, stiffness = origin.unit * self.height * slope * length, origin.unit * STIFFNESS * self.height**2
         return Tether(self.which, origin.q + self.sign * distance, self.sign * length, force, stiffness)
 
     def miss(self, least: Array, unit: Array, value: Array, q: Array) -> Array:
@@ -186,9 +186,7 @@ class _Search(NamedTuple):
         pressing = jnp.maximum(_PRESSING * abs(last.length), self.resolution(origin, inner.distance))
         cases = [is_stuck & ~is_bracketed, fits]
         distance = jnp.select(cases, [inner.distance + pressing, newton], other)
-        return self.side.tether(
-            origin, distance, wanted, jnp.select(cases, [wanted / pressing, newton_slope], other_slope)
-        )
+        return self.side.tether(origin, distance, jnp.select(cases, [wanted / pressing, newton_slope], other_slope))
 
 
 def _height(origin: Origin, value: Array) -> Array:

@@ -78,10 +78,10 @@ class Fitted(NamedTuple):
         return self.walk.objective.quantities.rows
 
     def compiled(self, function: Callable[..., Any], *operands: PyTree) -> Any:
-        """Runs `function(walk, inputs, freedom, claim, *operands)`, which returns a `Walked` first."""
+        """Runs `function(walk, inputs, freedom, claim, *operands)`. Its first result is a `Walked`, less reports."""
         claim = Claim(self.fit.success, jax.lax.stop_gradient(self.fit.fun))
         out = self.walk.objective.program.jit(function, self.walk)(self.inputs, self.freedom, claim, *operands)
-        if not is_traced(known := jax.lax.stop_gradient((claim, out[0]._replace(reports=None)))):
+        if not is_traced(known := jax.lax.stop_gradient((claim, out[0]))):
             _check(*known)
         return out
 

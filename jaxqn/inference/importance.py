@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.arrays.loops import bisected
 from jaxqn.arrays.vectors import dot
 
 _LEAST_TAIL = 5  # weights. Fewer have no shape.
@@ -56,12 +57,8 @@ def tempered(log_weights: Array, count: int) -> Array:
     def is_enough(power: Array) -> Array:
         return _LEAST_EFFECTIVE * count * jnp.sum(jax.nn.softmax(at(power)) ** 2) <= 1
 
-    def halved(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket[0], 0.5 * bracket[1]
-        return jnp.where(is_enough(low + width), low + width, low), width
-
     one = jnp.ones((), log_weights.dtype)
-    return at(jnp.where(is_enough(one), one, lax.fori_loop(0, _HALVINGS, halved, (0 * one, one))[0]))
+    return at(jnp.where(is_enough(one), one, bisected(is_enough, one, _HALVINGS)))
 
 
 def resampled(key: Array, log_weights: Array, count: int) -> Array:

@@ -21,11 +21,10 @@ from jaxqn.optimality.status import first_that_holds
 from jaxqn.problem.face import WHOLE
 from jaxqn.problem.inputs import Inputs
 from jaxqn.problem.layout import describe
-from jaxqn.problem.skeleton import is_numeric, is_traced, split
-from jaxqn.results.printing import entries, first_lines, is_concrete, show, show_leaves, table, tally, wrap
+from jaxqn.problem.skeleton import check_real_scalar, is_traced, split
+from jaxqn.results.printing import MOST_LINES, entries, first_lines, is_concrete, show, show_leaves, table, tally, wrap
 from jaxqn.results.result import Result
 
-_MOST_LINES = 12
 _NOTES = {
     Ending.LIMIT: "lies on a bound, or where the quantity can go no further",
     Ending.INFINITE: "lies at infinity: the profile levels out below it",
@@ -72,14 +71,14 @@ class Intervals:
 
     def __repr__(self) -> str:
         if not all(map(is_concrete, jax.tree.leaves((self.lower, self._endings)))) or np.ndim(self.nfev):
-            rows = {name: show_leaves(getattr(self, name), _MOST_LINES) for name in ("lower", "upper", "valid")}
+            rows = {name: show_leaves(getattr(self, name), MOST_LINES) for name in ("lower", "upper", "valid")}
             return table(({} if is_traced(self._endings) else {"message": wrap(self.message)}) | rows)
         lines = (
             f"{name} in " * bool(name) + f"[{show(low)}, {show(high)}]"
             for (name, low), (_, high) in zip(entries(self.lower), entries(self.upper), strict=True)
         )
         count = sum(leaf.size for leaf in jax.tree.leaves(self.lower))
-        return table({"message": wrap(self.message), "ends": first_lines(lines, count, _MOST_LINES)})
+        return table({"message": wrap(self.message), "ends": first_lines(lines, count, MOST_LINES)})
 
 
 def _message(lower: PyTree, upper: PyTree, most: int = 6) -> str:
@@ -129,8 +128,7 @@ def intervals(
         >>> round(float(ends.lower), 2), round(float(ends.upper), 2)
         (1.58, 5.08)
     """
-    if not is_numeric(level) or np.ndim(level) or jnp.iscomplexobj(level):
-        raise TypeError(f"level must be a real scalar, not {level!r}.")
+    check_real_scalar("level", level)
     if not is_traced(level) and not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
     fitted = Fitted.read("intervals", fun, fit, args, of, options)
@@ -204,9 +202,7 @@ class Profile:
     success: Array
 
     def __repr__(self) -> str:
-        return table(
-            {"success": [show(self.success)], "rise": [show(self.rise)], "x": show_leaves(self.x, _MOST_LINES)}
-        )
+        return table({"success": [show(self.success)], "rise": [show(self.rise)], "x": show_leaves(self.x, MOST_LINES)})
 
 
 @own_work()

@@ -22,11 +22,10 @@ from jaxqn.optimality.noise import noise_floor
 from jaxqn.problem.inputs import Inputs
 from jaxqn.problem.layout import Layout
 from jaxqn.problem.skeleton import is_traced, split
-from jaxqn.results.printing import is_concrete, show, show_leaves, table, tally, wrap
+from jaxqn.results.printing import MOST_LINES, is_concrete, show, show_leaves, table, tally, wrap
 from jaxqn.solver import Solver, prepare
 
 _MOST_SHAPE = 0.7
-_MOST_LINES = 12
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +56,7 @@ class Draws:
     def __repr__(self) -> str:
         rows = {"message": wrap(self.message)} if is_concrete(self.pareto_k) else {}
         rows |= {"pareto_k": [show(self.pareto_k, 2)], "elbo": [show(self.elbo, 5)], "nfev": [show(self.nfev)]}
-        return table(rows | {"draws": show_leaves(self.draws, _MOST_LINES)})
+        return table(rows | {"draws": show_leaves(self.draws, MOST_LINES)})
 
 
 def _message(shape: float, elbo: np.ndarray) -> str:

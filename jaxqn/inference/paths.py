@@ -11,6 +11,7 @@ from jaxqn.algorithms.quasi_newton import QuasiNewton
 from jaxqn.arrays.vectors import select
 from jaxqn.drivers import loop
 from jaxqn.inference.normals import Normal
+from jaxqn.linalg import cholesky
 from jaxqn.linalg.operators import over_rows
 from jaxqn.problem.inputs import Inputs
 
@@ -65,7 +66,7 @@ def follow(algorithm: QuasiNewton, inputs: Inputs, start: Array, key: Array) -> 
         return run.stepping & ((run.progress.nit < since + jnp.maximum(since, _PATIENCE)) | (best.elbo == -jnp.inf))
 
     run, count = algorithm.init(inputs).replace(pause=None), jnp.int32(0)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_normal, run))
+    blank = cholesky.blank(lambda: _normal(run))
     run, best, _ = lax.while_loop(
         goes_on, onward, (run, Path(blank, jnp.full((), -jnp.inf, start.dtype), count), count)
     )

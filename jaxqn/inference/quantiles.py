@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxqn.arrays.loops import bisected
 from jaxqn.arrays.vectors import dot
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -30,13 +31,9 @@ def student(level: Array, freedom: Array) -> Array:
         logs = -0.5 * (freedom - 1) * jnp.log1p(jnp.tan(angle + (top - angle) * nodes) ** 2)
         return (top - angle) * dot(weights, jnp.exp(logs))
 
-    def bisected(excess: Callable[[Array], Array], low: Array) -> Array:
-        def halved(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, width = bracket[0], 0.5 * bracket[1]
-            return jnp.where(excess(low + width) > 0, low + width, low), width
-
-        return lax.fori_loop(0, _HALVINGS, halved, (low, top))[0]
+    def solve(excess: Callable[[Array], Array], _: Array) -> Array:
+        return bisected(lambda angle: excess(angle) > 0, top, _HALVINGS)
 
     wanted = (1 - level) * tail(0 * top)
-    angle = lax.custom_root(lambda angle: tail(angle) - wanted, 0 * top, bisected, lambda line, y: y / line(0 * y + 1))
+    angle = lax.custom_root(lambda angle: tail(angle) - wanted, 0 * top, solve, lambda line, y: y / line(0 * y + 1))
     return jnp.sqrt(freedom) * jnp.tan(angle)

@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxqn.problem.skeleton import is_numeric, is_traced
+from jaxqn.problem.skeleton import check_real_scalar, is_traced
 
 DEFAULT_MAXITER = 10_000
 _NO_LIMIT = 2**31 - 1
@@ -44,8 +43,8 @@ def read_limits(gtol: Any, ftol: Any, xtol: Any, maxiter: Any, maxfev: Any, nois
     given = Limits(gtol, ftol, xtol, *budgets, noise)
     checked = []
     for name, value, least in zip(Limits._fields, given, (0, 0, 0, 0, 1, 0), strict=True):
-        if value is not None and (not is_numeric(value) or np.ndim(value) or jnp.iscomplexobj(value)):
-            raise TypeError(f"{name} must be a real scalar, not {value!r}.")
+        if value is not None:
+            check_real_scalar(name, value)
         if value is not None and not is_traced(value):
             value, is_count = float(value), name.startswith("max")
             if not value >= least:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.arrays.vectors import PyTree
@@ -22,6 +23,12 @@ def is_numeric(leaf: Any) -> bool:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_real_scalar(name: str, value: Any) -> None:
+    """It may be traced."""
+    if not is_numeric(value) or np.ndim(value) or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be a real scalar, not {value!r}.")
 
 
 class Static:

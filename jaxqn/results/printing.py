@@ -15,6 +15,7 @@ from jaxqn.problem import graphs
 from jaxqn.problem.skeleton import is_array, is_numeric, is_traced
 
 _WIDTH = 69
+MOST_LINES = 12  # of one row of a table
 
 
 def is_concrete(leaf: Any) -> bool:

@@ -12,6 +12,7 @@ from jaxqn.problem.skeleton import is_traced
 from jaxqn.results.covariance import Covariance
 from jaxqn.results.inverse_hessian import InverseHessian
 from jaxqn.results.printing import (
+    MOST_LINES,
     is_concrete,
     show,
     show_errors,
@@ -25,7 +26,6 @@ from jaxqn.results.printing import (
 from jaxqn.results.state import State, inverse_hessian_of
 from jaxqn.results.trace import Trace
 
-_MOST_LINES = 12
 _NO_DERIVATIVE = (
     "f is finite at x, but its derivative is not: it is non-finite (NaN or infinite). Autodiff does that for 0**p, "
     'the norm of 0 or the unused branch of a `where`. Make that input safe, or pass jac="differences".'
@@ -119,6 +119,6 @@ class Result:
 
     def _variables(self) -> list[str]:
         if self.covariance is None or not is_concrete(self.covariance.valid) or self.covariance.valid.ndim:
-            return show_leaves(self.x, _MOST_LINES)
-        lines = show_errors(self.x, self.covariance.stderr, _MOST_LINES)
+            return show_leaves(self.x, MOST_LINES)
+        lines = show_errors(self.x, self.covariance.stderr, MOST_LINES)
         return lines if self.covariance.valid else [*lines, *wrap(self.covariance.message)]
