@@ -24,7 +24,7 @@ _NEARLY = 0.1  # of ζ: the miss that the resolution of q may excuse
 
 
 class Ending(enum.IntEnum):
-    """The first three are true ends."""
+    """The first three are true ends. The last three void all ends of a call."""
 
     RUNNING = -1
     CROSSING = 0
@@ -33,8 +33,8 @@ class Ending(enum.IntEnum):
     UNSOLVED = 3
     UNSETTLED = 4
     NOISY = 5
-    LOWER = 6
-    CONSTANT = 7
+    CONSTANT = 6
+    LOWER = 7
     NO_FIT = 8
     NO_LEVEL = 9
 

@@ -145,7 +145,7 @@ def intervals(
 
     def worst(flat: Array) -> list[Array]:
         """What is frozen has a true interval of no width, unless nothing is valid."""
-        void = jnp.where(flat[0] >= int(Ending.NO_FIT), flat[0], 0)
+        void = jnp.where(flat[0] >= int(min(_VOID)), flat[0], 0)
         leaves = like_quantities(flat, [_zeros(leaf) for leaf in fitted.fixed])
         return [jnp.maximum(jnp.maximum(leaf.real, leaf.imag).astype(void.dtype), void) for leaf in leaves]
 

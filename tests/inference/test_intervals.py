@@ -201,6 +201,17 @@ def test_a_lower_minimum_voids_all():
     assert ends.lowest[0] < 0 and wells(ends.lowest, 0.05, 100.0) < fit.fun - 0.01
 
 
+@pytest.mark.long
+def test_a_lower_minimum_voids_what_is_frozen_too():
+    def fun(x):
+        return wells(x["free"], x["tilt"], 100.0)
+
+    frozen = {"free": False, "tilt": True}
+    fit = jaxqn.minimize(fun, {"free": np.array([1.0, 0.1]), "tilt": np.array(0.05)}, frozen=frozen)
+    ends = jaxqn.intervals(fun, fit, level=0.3, frozen=frozen)
+    assert not ends.valid["tilt"] and not ends.valid["free"].any()
+
+
 def test_infinity_and_nan_are_told_apart():
     fit = jaxqn.minimize(wells, np.array([1.0, 0.1]), (0.0, 1.3))
     ends = jaxqn.intervals(wells, fit, (0.0, 1.3))
