@@ -85,7 +85,8 @@ class InteriorPoint(Algorithm[InteriorRun]):
             records=Records.empty(self.trace_length, x.dtype) if self.trace_length else None,
             values=rows + jnp.nan, best_values=rows, tolerance=rows + setting.ctol, now=now, left=now,
             next_barrier=zero, phase=jnp.where(is_solved, jnp.int32(Phase.ACTIVE_SET), jnp.int32(Phase.BARRIER)),
-            scales=Scales(jnp.append(own, rows), zero), filter=Filter(jnp.zeros((_FILTER_ENTRIES, 2), x.dtype), zero),
+            scales=Scales(jnp.append(own, rows), zero, zero, own),
+            filter=Filter(jnp.zeros((_FILTER_ENTRIES, 2), x.dtype), zero),
             shift=zero, damping=zero, goal=zero, counts=Counts(count, count, count, count), opening=~no, rescales=~no,
             escapes=no, is_last_barrier=no, is_gentle=~no, sampled=no,
         )  # fmt: skip

@@ -12,6 +12,7 @@ from jaxqn.problem.box import Box
 _SPREAD = 1e10  # of z about μ over its distance
 _UNSOLVED = 0.9  # of its right-hand side, that a linear solve leaves if the rows contradict each other
 _SLOW = 1e-2  # likewise, if the rows of its factor are too gentle
+_GIVING_WAY = 1  # a δ that may be due to such rows, and not to the curvature along them
 _ROUNDING, _CANCELLING = 8, 16  # the second, times ε^0.9, is what a step leaves that could not be shorter
 
 
@@ -27,8 +28,9 @@ def arrived(setting: Setting, old: InteriorRun, system: System, end: Outcome) ->
     entry = violation(setting, old, now.w, old.values), merit(setting, old, now.w, old.point.value, old.values)
     entries = jnp.concatenate([jnp.stack(entry)[None], old.filter.entries[:-1]])
     # A step may also be tiny because the linear solve has missed a soft direction. That leaves more than rounding.
-    is_last = is_tiny(setting, old, end) & (end.newton.left <= 1 - _UNSOLVED)
+    is_last = (is_tiny(setting, old, end) | old.is_last_barrier) & (end.newton.left <= 1 - _UNSOLVED)
     tolerance = _tolerance(setting, old, system, point.x, values, is_last)
+    holds = (end.newton.left <= _SLOW) & (system.shift < _GIVING_WAY)
     box = Box(*(setting.split(side)[0] for side in setting.box))
     return old.replace(
         point=point,
@@ -38,7 +40,7 @@ def arrived(setting: Setting, old: InteriorRun, system: System, end: Outcome) ->
         curvature=system.condensed.scale**2,
         tolerance=jnp.where(old.opening, old.tolerance, tolerance),
         filter=old.filter._replace(entries=jnp.where(moved & ~end.descends, entries, old.filter.entries)),
-        is_gentle=jnp.where(old.is_gentle, end.newton.left <= _SLOW, end.newton.left > _UNSOLVED),
+        is_gentle=jnp.where(old.is_gentle, holds, end.newton.left > _UNSOLVED),
         sampled=jnp.where(old.opening, old.sampled, ~system.condensed.derivatives.is_true),
     ).with_progress(
         nit=progress.nit + jnp.int32(~old.opening),
@@ -67,6 +69,7 @@ def _moved(setting: Setting, run: InteriorRun, end: Outcome) -> Iterate:
 def _tolerance(setting: Setting, run: InteriorRun, system: System, x: Array, values: Array, is_last: Array) -> Array:
     (sizes, spans), eps = setting.split(run.scales.sizes), setting.eps
     terms = abs(values) + system.condensed.derivatives.rows.absolute.push(abs(x) + eps**0.5 * sizes)
+    spans = jnp.minimum(spans, jnp.max(terms, initial=1))  # or those of a far start would excuse a violation
     rounding = jnp.where(is_last, _CANCELLING * eps**0.9 * (terms + eps**0.25 * spans), _ROUNDING * eps * terms)
     return jnp.maximum(rounding, setting.ctol)
 

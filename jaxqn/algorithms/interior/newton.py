@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.algorithms.interior.run import InteriorRun, Phase, Setting, misses
+from jaxqn.algorithms.interior.scales import bends
 from jaxqn.arrays.probes import scattered
 from jaxqn.arrays.vectors import dot, quotient
 from jaxqn.linalg import cholesky
@@ -61,7 +62,11 @@ class System:
         softness = quotient(jnp.ones_like(of_slacks), of_slacks) + jnp.where(restores, 1 / penalties(setting, run), 0)
         unit = run.scales.of_f / setting.variables / sizes**2
         active = is_equality | (of_slacks > 0)
-        condensed = Condensed.of(derivatives, own + unit, ~fixed, active, softness, setting.eps, run.is_gentle)
+        # The rows must outweigh the entries off the diagonal too, or those would pass for negative curvature.
+        coupled = jnp.maximum(bends(derivatives, jnp.where(fixed, 0, sizes)) - abs(derivatives.matrix.diagonal), 0)
+        condensed = Condensed.of(
+            derivatives, own + unit + coupled, ~fixed, active, softness, setting.eps, run.is_gentle
+        )
 
         def following(shift: Array) -> Array:
             first = jnp.where(run.shift > 0, jnp.maximum(run.shift / _FALL, _LEAST_SHIFT), _FIRST_SHIFT)

@@ -6,6 +6,7 @@ from jax import Array
 from jaxqn.algorithms.interior import arrival, verdict
 from jaxqn.algorithms.interior.newton import System
 from jaxqn.algorithms.interior.run import Counts, InteriorRun, Phase, Setting
+from jaxqn.algorithms.interior.scales import WARM_GAP
 from jaxqn.algorithms.interior.search import Outcome
 from jaxqn.algorithms.interior.verdict import Model, OnPath, OnSet
 from jaxqn.arrays.vectors import max_norm, select
@@ -35,7 +36,7 @@ def advanced(setting: Setting, old: InteriorRun, system: System, end: Outcome, f
             escapes=counts.escapes + jnp.int32(path.escapes),
         ),
     )
-    return _with_trust(setting, new, system, end, switches)
+    return _with_trust(setting, new, system, end, switches, path.is_solved & run.is_last_barrier)
 
 
 def _handed_over(setting: Setting, run: InteriorRun, path: OnPath, on_set: OnSet, sides: Array) -> InteriorRun:
@@ -48,32 +49,37 @@ def _handed_over(setting: Setting, run: InteriorRun, path: OnPath, on_set: OnSet
     onward = now._replace(barrier=path.barrier, multipliers=jnp.where(is_idle, 0, now.multipliers))
 
     # The multipliers of f and those of the violation have nothing in common, so both start on the central path.
-    barrier = jnp.where(begins, verdict.FALL * path.squares / setting.barriers, run.next_barrier)
+    again = jnp.maximum(run.next_barrier, WARM_GAP * run.scales.of_f / setting.barriers)
+    barrier = jnp.where(begins, verdict.FALL * path.squares / setting.barriers, again)
     z = jnp.where(setting.barred, barrier / setting.gaps(now.w), 0)
     onward = select(
         begins | restored, now._replace(multipliers=setting.split(z[0] - z[1])[1], z=z, barrier=barrier), onward
     )
     phase = (tries_set, Phase.ACTIVE_SET), (begins, Phase.RESTORATION), (restored | gives_up, Phase.BARRIER)
-    falls = in_barrier & (path.barrier < now.barrier) & ~tries_set
+    changes = in_barrier & (path.barrier != now.barrier) & ~tries_set
     return run.replace(
         now=select(gives_up, run.left._replace(barrier=run.next_barrier), onward),
         left=select(in_barrier & path.centred, now, run.left),
         next_barrier=jnp.where(in_barrier, path.barrier, run.next_barrier),
         phase=first_that_holds(*phase, (jnp.array(True), run.phase)),
         opening=gives_up,
-        rescales=(run.opening & run.rescales) | restored | gives_up | falls,
+        rescales=(run.opening & run.rescales) | restored | gives_up | changes,
         escapes=path.escapes,
         is_gentle=run.is_gentle & ~gives_up & ~begins,
-        is_last_barrier=run.is_last_barrier | (tries_set & path.is_least),
+        is_last_barrier=(run.is_last_barrier & ~begins) | (tries_set & path.is_least),
     )
 
 
-def _with_trust(setting: Setting, run: InteriorRun, system: System, end: Outcome, switches: Array) -> InteriorRun:
+def _with_trust(
+    setting: Setting, run: InteriorRun, system: System, end: Outcome, switches: Array, rests: Array
+) -> InteriorRun:
     """A step that was far too long damps the next. One that was cut to the sizes, and was good, widens those."""
     old, sizes = system.run, run.scales.sizes
     searched, is_first = ~old.opening & ~old.is_in(Phase.ACTIVE_SET), end.trials == 1
     too_long = searched & (end.descends | is_first) & (~end.accepted | (_FACTOR * end.length < end.longest))
     damping = jnp.where(too_long, jnp.maximum(_FACTOR * system.shift, _DAMPINGS[1]), old.damping / _FACTOR)
+    # Once nothing is left to gain, steps along level directions are rounding, and only spoil the constraints.
+    damping = jnp.where(rests, jnp.maximum(damping, _DAMPINGS[1]), damping)
     expands = searched & end.accepted & is_first & (end.length < end.longest)
     outgrown = searched & old.is_in(Phase.BARRIER) & (max_norm(run.point.x / setting.split(sizes)[0]) > _FACTOR)
     return run.replace(

@@ -80,6 +80,8 @@ class Scales(NamedTuple):
 
     sizes: Array  # of x, and then how much each constraint changes if x does by its sizes
     of_f: Array  # likewise
+    peak: Array  # the most that it would have been with |x| for the sizes, since they were last cut
+    largest: Array  # size that each variable has had
 
 
 class Filter(NamedTuple):

@@ -29,6 +29,7 @@ _MOST_ON_SET, _MOST_NEAR_END = 8, 100  # steps on an active set, and without hea
 _NEAR = 0.3  # of the sizes. A longer step on the active set shows that it is the wrong one.
 _CLEARLY_NEGATIVE = 1e-2  # a δ beyond what lying beside a valley of minima accounts for
 _CRAWL, _MOST_CRAWLS = 0.01, 8  # a step length that leads nowhere, and how many in a row
+_JAM = 0.03  # of a step, that the bounds allow if μ is too small
 _MOST_RESTORATIONS, _MOST_ESCAPES = 20, 4
 _CLEAR_VIOLATION = 30  # times the tolerance
 _REACH = 20  # times the sizes of x, within which nothing is feasible to first order if the verdict is INFEASIBLE
@@ -43,7 +44,8 @@ def floor_of(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Ar
     of_rows += 4 * eps * norm(run.now.multipliers * derivatives.rows.absolute.push(x))
     # Nearly dependent rows have huge multipliers, which must not excuse everything.
     noise = jnp.minimum(of_rows, eps**0.5 * (abs(run.point.value) + dot(slopes, setting.split(run.scales.sizes)[0])))
-    noise += vanishing(run.progress, eps**1.5) + eps**1.75 * run.scales.of_f + (0 if stated is None else stated)
+    noise += vanishing(run.progress, eps**1.5) + jnp.minimum(eps**1.75 * run.scales.of_f, eps)
+    noise += 0 if stated is None else stated
     return noise_floor(run.point.value, 4 * dot(slopes, x), eps, noise)
 
 
@@ -105,12 +107,15 @@ class OnPath(NamedTuple):
         slack = jnp.where(restores, 0, dot(abs(now.multipliers), jnp.maximum(missed - run.tolerance, 0)))
         is_near = restores | (missed <= jnp.maximum(run.tolerance, jnp.sqrt(gap / scale) * spans)).all()
         rests = (in_barrier | restores) & (model.energy + slack <= _CENTRED * gap) & is_near & ~run.escapes
-        rests &= (end.length >= _LONG) | model.is_flat
+        rests &= (end.length >= _LONG) | model.is_flat | model.is_tiny
+        rests &= jnp.sum(now.z * setting.gaps(now.w)) <= _CENTRED * gap  # or z would make any step look short
         escapes = rests & model.is_concave & is_late & (counts.escapes < _MOST_ESCAPES)
         centred = rests & ~escapes
         lowered = jnp.maximum(gap * jnp.minimum(FALL, (gap / scale) ** (_POWER - 1)), least) / setting.barriers
         tries_set = in_barrier & centred & is_late & ~run.is_last_barrier
 
+        # With a μ that is far too small for the way that is left, x runs into one bound after another.
+        jams = in_barrier & (end.longest < _JAM) & (FALL * model.energy > _CENTRED * gap)
         idles = (end.length < _CRAWL) | ~end.accepted | jnp.where(centred, is_least, model.is_tiny)
         crawls = jnp.where((in_barrier | restores) & idles, counts.crawls + 1, 0)
         stuck = (crawls >= _MOST_CRAWLS) | (in_barrier & is_late & (counts.in_phase >= _MOST_NEAR_END))
@@ -119,7 +124,7 @@ class OnPath(NamedTuple):
             centred=centred,
             is_least=is_least,
             is_solved=centred & is_least & model.is_sound & (model.unsolved <= gap),
-            barrier=jnp.where(centred, jnp.minimum(lowered, now.barrier), now.barrier),
+            barrier=jnp.where(centred, jnp.minimum(lowered, now.barrier), now.barrier / jnp.where(jams, FALL, 1)),
             advances=in_barrier & ((counts.in_phase == 0) | (run.point.value < run.goal - _ACTIVE_FROM * scale)),
             escapes=escapes,
             crawls=crawls,
