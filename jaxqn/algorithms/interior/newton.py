@@ -81,6 +81,11 @@ class System:
         residual += jnp.where(run.escapes, _ESCAPE * shift * unit * sizes * scattered(sizes, run.counts.escapes), 0)
         return cls(setting, run, condensed, factor, shift, own + shift * unit, curvatures, forces, residual, to_bounds)
 
+    @property
+    def is_indefinite(self) -> Array:
+        """Whether it has needed more of a shift than it was to have anyway."""
+        return self.shift > self.run.damping
+
     def direction(self, missed: Array) -> Direction:
         """The step that makes up for the `missed` c − s."""
         setting, derivatives, multipliers = self.setting, self.condensed.derivatives, self.run.now.multipliers

@@ -82,11 +82,12 @@ def _with_trust(
     damping = jnp.where(rests, jnp.maximum(damping, _DAMPINGS[1]), damping)
     expands = searched & end.accepted & is_first & (end.length < end.longest)
     outgrown = searched & old.is_in(Phase.BARRIER) & (max_norm(run.point.x / setting.split(sizes)[0]) > _FACTOR)
+    # Near a maximum of the violation, as a tiny start may be, its fall shows only over larger sizes.
+    hides = searched & old.is_in(Phase.RESTORATION) & system.is_indefinite & (system.shift <= verdict.CLEARLY_NEGATIVE)
+    wanted = jnp.where(hides, jnp.inf, jnp.where(expands, abs(end.newton.w), 0))
     return run.replace(
-        scales=run.scales._replace(
-            sizes=jnp.where(expands, jnp.clip(abs(end.newton.w), sizes, _FACTOR * sizes), sizes)
-        ),
-        shift=jnp.where(~old.opening & (system.shift > old.damping), system.shift, old.shift),
+        scales=run.scales._replace(sizes=jnp.clip(wanted, sizes, _FACTOR * sizes)),
+        shift=jnp.where(~old.opening & system.is_indefinite, system.shift, old.shift),
         damping=jnp.where(old.opening, old.damping, jnp.where((damping < _DAMPINGS[0]) | switches, 0, damping)),
-        rescales=run.rescales | expands | outgrown,
+        rescales=run.rescales | expands | hides | outgrown,
     )

@@ -14,7 +14,8 @@ from jaxqn.problem.box import Box
 _MARGIN = 0.01  # of a variable's size or range, by which the start keeps away from a bound
 _DOUBT = 1000  # by this factor the derivatives may misjudge the size of a variable
 _FADING = 0.5  # of a size, that a renewal of the scales keeps at least
-_LEFT_BEHIND = 100  # a fall in f's scale at x itself, after which the sizes are those of a place far away
+_LEFT_BEHIND = 100  # times the scale of f by |x| alone: sizes that give more are those of a place far away
+_VANISHED = 1e-8  # of the decrease so far: the scales stop following an x and an f that both go to zero
 _CURVED = 0.01  # of its size, over which the curvature of a variable counts for the scale of f
 _FIRST_GAP, WARM_GAP = 1.0, 1e-4  # of the scale of f: μ times the number of barriers
 _FIRST_DAMPING = 1e-2  # δ of the first step, whose multipliers show no curvature yet
@@ -82,8 +83,9 @@ def _later_sizes(
     faded = jnp.maximum(abs(x), jnp.minimum(_FADING * setting.split(run.scales.sizes)[0], most))
     # A size that had faded with its variable would hide a saddle at zero.
     curvatures = _CURVED * bends(derivatives, faded)
-    least = jnp.minimum(1 / _Response(response.slopes, curvatures).per_unit(share), run.scales.largest)
-    is_curved = moves & ~run.is_in(Phase.RESTORATION) & (curvatures > 0) & (here > 0)
+    visible = (response.to(abs(x)) + setting.eps**0.5 * abs(run.point.value)) / setting.variables
+    least = jnp.minimum(1 / _Response(response.slopes, curvatures).per_unit(visible), run.scales.largest)
+    is_curved = moves & ~run.is_in(Phase.RESTORATION) & (curvatures > 0) & (visible > 0)
     return jnp.maximum(faded, jnp.where(is_curved, least, 0))
 
 
@@ -92,9 +94,11 @@ def renewed(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Int
     x, is_first, moves = run.point.x, run.scales.of_f == 0, setting.split(setting.moves)[0]
     slopes = jnp.where(moves & jnp.isfinite(run.point.grad), abs(run.point.grad), 0)
     response = _Response(slopes, jnp.where(moves, _CURVED * abs(derivatives.matrix.diagonal), 0))
-    restores, here = run.is_in(Phase.RESTORATION), response.to(abs(x)) + vanishing(run.progress, setting.eps**0.5)
+    restores, here = run.is_in(Phase.RESTORATION), response.to(abs(x)) + vanishing(run.progress, _VANISHED)
     # The scales of a far start, or of an excursion, would hide what is left to gain, and any negative curvature.
-    cuts = ~run.opening & ~restores & (here > 0) & (_LEFT_BEHIND * here < run.scales.peak)
+    # A first guess may be too large as well, which matters only for the verdict.
+    former = jnp.where(run.is_in(Phase.ACTIVE_SET) | run.is_last_barrier, run.scales.of_f, run.scales.peak)
+    cuts = ~run.opening & ~restores & (here > 0) & (_LEFT_BEHIND * here < former)
     peak = jnp.where(cuts, here, jnp.maximum(run.scales.peak, jnp.where(restores, 0, here)))
     run = run.replace(scales=run.scales._replace(peak=peak), is_last_barrier=run.is_last_barrier & ~cuts)
 

@@ -27,7 +27,8 @@ _ACTIVE_FROM = 1e-5  # of the scale of f: the gap from which the active set is t
 _LEAST_GAP = 8  # times the noise floor, and what the rounding of w at its bounds is worth
 _MOST_ON_SET, _MOST_NEAR_END = 8, 100  # steps on an active set, and without headway for a μ that is so small
 _NEAR = 0.3  # of the sizes. A longer step on the active set shows that it is the wrong one.
-_CLEARLY_NEGATIVE = 1e-2  # a δ beyond what lying beside a valley of minima accounts for
+CLEARLY_NEGATIVE = 1e-2  # a δ beyond what lying beside a valley of minima accounts for
+_AT_REST = 0.01  # of the sizes: the longest step beside such a valley
 _CRAWL, _MOST_CRAWLS = 0.01, 8  # a step length that leads nowhere, and how many in a row
 _JAM = 0.03  # of a step, that the bounds allow if μ is too small
 _MOST_RESTORATIONS, _MOST_ESCAPES = 20, 4
@@ -67,11 +68,13 @@ class Model(NamedTuple):
         scaled = jnp.where(condensed.scale > 0, system.residual * condensed.scale, 0)
         unsolved = end.newton.left**2 * dot(scaled, scaled) / eps**0.5
         is_flat = energy + unsolved <= jnp.maximum(floor, jnp.where(is_tiny, eps**0.5 * abs(run.point.value), 0))
-        is_concave = (system.shift > _CLEARLY_NEGATIVE) & (system.shift > old.damping)
+        is_concave = (system.shift > CLEARLY_NEGATIVE) & system.is_indefinite
         if setting.structure.is_sparse:
             doubted = ~old.opening & is_flat & run.sampled
             is_concave |= condensed.has_negative_curvature(system.factor, system.added, doubted)
-        is_sound = ~is_concave & (system.shift <= _CLEARLY_NEGATIVE) & system.factor.definite
+        is_sound = ~is_concave & (system.shift <= CLEARLY_NEGATIVE) & system.factor.definite
+        # Beside a valley the steps die away. They do not if the shift is small only because the sizes are.
+        is_sound &= ~system.is_indefinite | (max_norm(setting.split(end.newton.w / old.scales.sizes)[0]) <= _AT_REST)
         return cls(energy, unsolved, is_tiny, is_flat, is_concave, is_sound)
 
 
@@ -177,7 +180,7 @@ def status_of(setting: Setting, run: InteriorRun, system: System, end: Outcome, 
         changes=[Change(old.point.value, point.value, max_norm(run.direction), max_norm(point.x))],
         minimum=on_set.minimum | at_least_barrier,
         failures=[
-            (restores & path.is_solved & is_clear & ~path.restored, Status.INFEASIBLE),
+            (restores & path.is_solved & is_clear & ~path.restored & ~system.is_indefinite, Status.INFEASIBLE),
             (path.stuck & ~(path.begins | path.tries_set | path.restored), Status.STALLED),
             (path.begins & (run.counts.restorations >= _MOST_RESTORATIONS), Status.STALLED),
         ],
