@@ -98,7 +98,7 @@ def renewed(setting: Setting, run: InteriorRun, derivatives: Derivatives) -> Int
     # The scales of a far start, or of an excursion, would hide what is left to gain, and any negative curvature.
     # A first guess may be too large as well, which matters only for the verdict.
     former = jnp.where(run.is_in(Phase.ACTIVE_SET) | run.is_last_barrier, run.scales.of_f, run.scales.peak)
-    cuts = ~run.opening & ~restores & (here > 0) & (_LEFT_BEHIND * here < former)
+    cuts = ~run.opening & ~restores & (run.progress.decrease > 0) & (_LEFT_BEHIND * here < former)
     peak = jnp.where(cuts, here, jnp.maximum(run.scales.peak, jnp.where(restores, 0, here)))
     run = run.replace(scales=run.scales._replace(peak=peak), is_last_barrier=run.is_last_barrier & ~cuts)
 

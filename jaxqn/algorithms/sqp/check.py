@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.algorithms.sqp import restoration
-from jaxqn.algorithms.sqp.model import steepness
+from jaxqn.algorithms.sqp.model import later_sizes, steepness
 from jaxqn.algorithms.sqp.run import Setting, SQPRun, Task, Trust, merit_floor, unmet
 from jaxqn.algorithms.sqp.subproblem import step_bounds
 from jaxqn.algorithms.sqp.true_factor import Frame, TrueFactor, true_factor
-from jaxqn.arrays.vectors import matmul, max_norm, set_row
+from jaxqn.arrays.vectors import matmul, set_row
 from jaxqn.linalg import dual_qp
 from jaxqn.linalg.basis import Normals
 from jaxqn.optimality import products
@@ -85,9 +85,7 @@ def _lagrangian(setting: Setting, with_f: Array, multipliers: Array, at: Evaluat
 
 def _framed(setting: Setting, run: SQPRun) -> tuple[SQPRun, Frame]:
     run = restoration.switched(setting, run)
-    # If all of x has left a far start behind, the sizes follow.
-    share = max_norm(run.point.x / run.model.sizes)
-    run = run.with_model(sizes=run.model.sizes * jnp.where(share > 0, jnp.clip(10 * share, 1e-4, 1), 1))
+    run = run.with_model(sizes=later_sizes(run))
     task, sizes, count = Task.at(setting, run.restoration, run.here), run.model.sizes, len(run.values)
     # The gradient, projected on the cone that the rows of the last subproblem leave.
     (lower, upper), sides, scale = step_bounds(setting, run, task), run.model.sides, steepness(sizes, task.grad)

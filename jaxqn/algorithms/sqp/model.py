@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.algorithms.sqp.run import Evaluation, Setting
-from jaxqn.arrays.vectors import dot, matmul
+from jaxqn.algorithms.sqp.run import Evaluation, Setting, SQPRun
+from jaxqn.arrays.vectors import dot, matmul, max_norm, quotient
 from jaxqn.linalg.basis import row_norms
 from jaxqn.linalg.elimination import inverse_root
 
 _DAMPING = 0.2  # Powell's
+_LEEWAY = 100  # a size may change a row by so many times its terms, or by one over this of its first scale
 
 
 def first_sizes(setting: Setting, at: Evaluation, known: Array) -> Array:
@@ -31,6 +32,16 @@ def first_sizes(setting: Setting, at: Evaluation, known: Array) -> Array:
 
     sizes = lax.fori_loop(0, 3, refined, known)
     return jnp.where(sizes > 0, sizes, 1)
+
+
+def later_sizes(run: SQPRun) -> Array:
+    """If all of x has left a far start behind, they follow. A guess that the slopes now refute is cut as well."""
+    x, slopes = abs(run.point.x), abs(run.jacobian)
+    share = max_norm(x / run.model.sizes)
+    sizes = run.model.sizes * jnp.where(share > 0, jnp.clip(10 * share, 1e-4, 1), 1)
+    scales = _LEEWAY * (abs(run.values) + matmul(slopes, x)) + run.first_spans / _LEEWAY
+    effects = jnp.max(quotient(slopes, scales[:, None]), 0, initial=0)
+    return jnp.fmin(sizes, jnp.maximum(x, 1 / effects))
 
 
 def _median(guesses: Array) -> Array:
