@@ -11,14 +11,14 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering them takes a tenth of the tests' time
 gc.set_threshold(100_000)  # tracing makes many objects that live on, and each collection walks them
 
-CACHE = "JAXQN_TEST_CACHE"
+CACHE = "JAX_COMPILATION_CACHE_DIR"  # the programs that tests start read it too
 # Compiling is nearly all of the tests' time, so only these use the compiler as users do.
 FULLY_OPTIMIZED = ("test_stopping",)
 
 
 def pytest_configure(config):
-    """All workers share what they compile, for one run."""
-    if not hasattr(config, "workerinput"):
+    """All workers share what they compile. So do several runs, if the environment names a directory."""
+    if CACHE not in os.environ:
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
         os.environ[CACHE] = cache.name

@@ -121,6 +121,7 @@ def python_command(*arguments, devices=1):
     flags = f"--xla_force_host_platform_device_count={devices}"
     environment = {**os.environ, "XLA_FLAGS": flags, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"}
     environment |= {"JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     return {"args": [sys.executable, *map(str, arguments)], "env": environment, "text": True}
 
 

@@ -1,4 +1,4 @@
-"""The interior point judges by the scales of where it is, not of where it has been. One program serves each test."""
+"""A constrained solve is judged by the scales of where it is, not of where it has been."""
 
 import functools
 import itertools
@@ -25,10 +25,10 @@ def moments(x, *_):
     return jnp.stack([x @ x, x.sum()])
 
 
-@jax.jit
-def solve(x0, args, limits, least):
+@functools.partial(jax.jit, static_argnums=0)
+def solve(method, x0, args, limits, least):
     rows = jaxqn.Constraint(moments, *limits)
-    return jaxqn.minimize(quartics, x0, args, method="interior", constraints=rows, bounds=(least, None), maxiter=500)
+    return jaxqn.minimize(quartics, x0, args, method=method, constraints=rows, bounds=(least, None), maxiter=500)
 
 
 def polished(x, args, lower, upper, least):
@@ -39,13 +39,16 @@ def polished(x, args, lower, upper, least):
     return optimize.minimize(quartics, start, args, "SLSQP", **options).fun
 
 
-def test_no_far_start_makes_a_success_of_a_slope_or_a_saddle(dtype):
+@pytest.mark.parametrize(("method", "dtype"), [("interior", np.float32), ("interior", np.float64), ("sqp", np.float32)])
+def test_no_far_start_makes_a_success_of_a_slope_or_a_saddle(method, dtype):
     typed, rng = functools.partial(np.asarray, dtype=dtype), np.random.default_rng(0)
     tol, distances = (1e-3, (1e2, 1e4)) if dtype == np.float32 else (1e-6, (1e3, 1e9))
     solved = []
-    for weights, limits, least, far in itertools.product(np.eye(3), np.array(LIMITS), (-np.inf, 0), distances):
+    cases = itertools.product(np.eye(3), np.array(LIMITS), (-np.inf, 0), distances, (0, 3))
+    for weights, limits, least, far, zeros in cases:
         x0 = far * rng.uniform(0.5, 2, 8) * (rng.choice([-1, 1], 8) if least else 1)
-        result = solve(typed(x0), (typed(weights), typed(TARGET)), typed(limits), typed(least))
+        x0[:zeros] = 0  # the slopes there suggest absurd sizes
+        result = solve(method, typed(x0), (typed(weights), typed(TARGET)), typed(limits), typed(least))
         x, values = np.asarray(result.x, float), np.asarray(moments(result.x))
         solved.append(result.success)
         if result.success:
