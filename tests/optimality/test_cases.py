@@ -106,7 +106,7 @@ def logistic_loss(p, inputs, outputs, coarse):
 )
 @pytest.mark.sweep
 def test_coarse_products_end_promptly_and_low(loss, n, gap, cost, failures):
-    """The network's path depends on the processor. One seed in eight ends above the gap, and one in 100 fails."""
+    """The network's path depends on the processor and on JAX. Of 100 seeds, 13 end above the gap, and 1 to 6 fail."""
     exact = jax.jit(jax.value_and_grad(lambda p, *data: loss(p, *data, False)))
     gaps, costs, successes = [], [], []
     for seed in range(15):
@@ -119,7 +119,7 @@ def test_coarse_products_end_promptly_and_low(loss, n, gap, cost, failures):
         gaps.append(exact(np.float64(result.x), inputs, outputs)[0] / lowest - 1)
         costs.append(result.nfev + result.nhev)
         successes.append(bool(result.success))
-    assert successes.count(False) <= failures, successes
+    assert all(successes[:5]) and successes.count(False) <= failures, successes
     assert np.median(gaps) < gap and np.median(costs) < cost, (gaps, costs)
 
 
